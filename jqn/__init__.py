@@ -1,0 +1,9 @@
+"""Optimisation solvers for JAX that work under ``jit``, ``vmap`` and ``grad``."""
+
+from jqn import lbfgs
+from jqn._core.result import Result
+from jqn._core.state import State
+from jqn._core.status import Status
+
+__all__ = ["Result", "State", "Status", "lbfgs"]
+__version__ = "0.1.0"

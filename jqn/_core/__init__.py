@@ -1,0 +1,1 @@
+"""What every solver shares: the problem, the driver, stopping, results, derivatives."""

@@ -1,0 +1,200 @@
+"""The one loop that drives every method: ``init``, ``update`` and ``run``."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jqn._core import trace as traces
+from jqn._core.implicit import differentiable
+from jqn._core.layout import split
+from jqn._core.method import Method, Turn
+from jqn._core.problem import Problem, Signature, define
+from jqn._core.program import call_compiled
+from jqn._core.pytree import PyTree, largest, record, static, vary, varying_axes, while_loop
+from jqn._core.result import Result
+from jqn._core.state import FORMAT_VERSION, Loop, State
+from jqn._core.status import Status, first_that_holds, is_running
+from jqn._core.stopping import Change, Gauges, Rules, judge
+from jqn._speed.dispatch import accelerated
+
+
+@record
+class Setup:
+    """Everything about a solve that is known before the first evaluation."""
+
+    method: Method
+    rules: Rules
+    variables: list[Array]
+    held: tuple[Array, ...]
+    earlier: tuple[PyTree, Array] | None  # a warm start's memory and scale
+    signature: Signature = static()
+    trace_rows: int = static()
+    trace_iterates: bool = static()
+
+
+def prepare(
+    make_method: Callable[[Problem], Method],
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    *,
+    maxiter: ArrayLike | None,
+    maxfev: ArrayLike | None,
+    gtol: ArrayLike | None,
+    ftol: ArrayLike | None,
+    xtol: ArrayLike | None,
+    has_aux: bool,
+    jac: Any,
+    mode: str,
+    warm_start: State | None,
+    trace: bool | str,
+) -> tuple[Problem, Setup]:
+    """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
+    signature = Signature.parse(has_aux, jac, mode)
+    layout, variables, held = split(x0)
+    # A start shared by all devices of a shard_map parts ways if the options differ.
+    variables = vary(variables, varying_axes([maxiter, maxfev, gtol, ftol, xtol, warm_start]))
+    problem, variables = define(fun, args, jac, signature, layout, variables, held)
+    method = make_method(problem)
+    rules = Rules.parse(
+        problem.dtype, gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev
+    )
+    earlier = None if warm_start is None else _inheritance(warm_start, method, problem)
+    rows = traces.rows_needed(trace, rules.maxiter)
+    return problem, Setup(method, rules, variables, held, earlier, signature, rows, trace == "x")
+
+
+def init(problem: Problem, setup: Setup) -> State:
+    state: State = call_compiled(_init, problem, setup)
+    return state
+
+
+def update(
+    fun: Callable[..., Any],
+    state: State,
+    args: Any,
+    jac: Any,
+    revise: Callable[[Any, Problem], Method],
+) -> State:
+    """Take one iteration. ``revise`` gives the method with any callables passed anew."""
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or update, not be a {type(state).__name__}.")
+    if state.status.shape != ():
+        raise ValueError("state is a batch: map update over it with jax.vmap.")
+    if callable(jac) != (state._signature.gradient == "callable"):
+        raise ValueError("A callable jac must be given to both init and update.")
+    variables = state._unflatten(state._loop.point.x)
+    problem, _ = define(fun, args, jac, state._signature, state._layout, variables, state._held)
+    if problem.value_dtype != state._value_dtype:
+        raise TypeError(
+            f"fun returns {problem.value_dtype} now, and {state._value_dtype} in init: "
+            "give update the same function, with args of the same types."
+        )
+    method = revise(state._method, problem)
+    loop = call_compiled(_iterate, problem, method, state._rules, state._loop)
+    return dataclasses.replace(state, _loop=loop)
+
+
+def run(problem: Problem, setup: Setup) -> Result:
+    def solve(problem: Problem, setup: Setup) -> State:
+        state: State = call_compiled(_run, problem, setup)
+        return state
+
+    return Result(differentiable(solve, problem, setup))
+
+
+def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree, Array]:
+    if not isinstance(state, State):
+        raise TypeError(f"warm_start must be a state, such as result.state, not {type(state)}.")
+    if type(state._method) is not type(method):
+        raise ValueError("warm_start comes from another solver: give a state of this one.")
+    shape = state._loop.point.x.shape
+    if shape != (problem.layout.size,):
+        raise ValueError(
+            f"warm_start holds unknowns of shape {shape}, and x0 holds {problem.layout.size}: "
+            "give the state of one problem of the same size."
+        )
+    return state._loop.memory, state._loop.gauges.scale
+
+
+def _unstarted(problem: Problem, setup: Setup) -> State:
+    x = problem.layout.flatten(setup.variables, problem.dtype)
+    earlier_memory, scale = setup.earlier or (None, jnp.zeros(()))
+    zero = jnp.zeros((), jnp.int32)
+    loop = Loop(
+        point=problem.unevaluated(x),
+        memory=setup.method.start(x, earlier_memory),
+        gauges=Gauges.blank(x.dtype)._replace(
+            scale=jnp.nan_to_num(scale, posinf=0).astype(x.dtype)
+        ),
+        trace=traces.blank(setup.trace_rows, x, setup.trace_iterates) if setup.trace_rows else None,
+        status=jnp.asarray(Status.RUNNING.value, jnp.int32),
+        nit=zero,
+        nfev=zero,
+        started=jnp.zeros((), bool),
+    )
+    return State(
+        jnp.asarray(FORMAT_VERSION, jnp.int32),
+        vary(loop, varying_axes(x)),
+        setup.method,
+        setup.rules,
+        setup.held,
+        problem.layout,
+        setup.signature,
+        problem.value_dtype,
+    )
+
+
+def _init(problem: Problem, setup: Setup) -> State:
+    state = _unstarted(problem, setup)
+    loop = _turn(problem, setup.method, setup.rules, state._loop)
+    return dataclasses.replace(state, _loop=vary(loop, varying_axes(loop)))
+
+
+def _run(problem: Problem, setup: Setup) -> State:
+    state = _unstarted(problem, setup)
+    loop = accelerated(_finish, problem, setup.method, setup.rules, state._loop)
+    return dataclasses.replace(state, _loop=loop)
+
+
+def _finish(problem: Problem, method: Method, rules: Rules, start: Loop) -> Loop:
+    return while_loop(
+        lambda loop: is_running(loop.status),
+        lambda loop: _turn(problem, method, rules, loop),
+        start,
+    )
+
+
+def _iterate(problem: Problem, method: Method, rules: Rules, start: Loop) -> Loop:
+    """Take turns until one moves: a failed search and its retry are one iteration."""
+    return while_loop(
+        lambda loop: is_running(loop.status) & (loop.nit == start.nit),
+        lambda loop: _turn(problem, method, rules, loop),
+        start,
+    )
+
+
+def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop) -> Loop:
+    first = ~loop.started
+    valid = rules.is_valid() & method.is_valid()
+    turn = Turn(first, rules.maxfev - loop.nfev, loop.gauges.stalled(loop.nit), loop.gauges)
+
+    step = method.step(problem, loop.point, loop.memory, turn)
+    point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
+
+    gauges = loop.gauges.read(point.value, largest(method.residual(point)), largest(point.x), first)
+    change = Change(step.complete, loop.point.value, point.value, largest(point.x - loop.point.x))
+    status = judge(rules, problem, gauges, change, step.verdict, nit, nfev)
+    status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
+
+    trace = loop.trace
+    if trace is not None:
+        row = traces.Trace(point.value, gauges.optimality, change.step_size, point.x)
+        trace = traces.write(trace, nit, row, first | step.moved)
+    return Loop(point, step.memory, gauges, trace, status, nit, nfev, jnp.ones((), bool))

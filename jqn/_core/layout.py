@@ -1,0 +1,186 @@
+"""The map between the caller's pytree and the one real vector that solvers work on."""
+
+import dataclasses
+import functools
+import math
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jqn._core.pytree import PyTree
+
+
+class Variable(NamedTuple):
+    """A leaf that is optimised. A complex one takes its real parts, then its imaginary ones."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * (2 if self.is_complex else 1)
+
+
+@dataclasses.dataclass(frozen=True)
+class HeldArray:
+    """An array leaf that is not a number, such as a mask or a random key."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class HeldObject:
+    """A leaf that is not an array, such as an activation function."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return hash(type(self.value))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HeldObject) and (
+            self.value is other.value or (self.value == other.value) is True
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """Where each leaf of ``x0`` lies in the flat vector."""
+
+    treedef: Any
+    slots: tuple[Variable | HeldArray | HeldObject, ...]
+
+    @functools.cached_property
+    def variables(self) -> list[Variable]:
+        return [slot for slot in self.slots if isinstance(slot, Variable)]
+
+    @property
+    def size(self) -> int:
+        return sum(variable.size for variable in self.variables)
+
+    def flatten(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
+        pieces = []
+        for leaf, variable in zip(leaves, self.variables, strict=True):
+            parts = [jnp.real(leaf), jnp.imag(leaf)] if variable.is_complex else [leaf]
+            pieces += [jnp.ravel(lax.convert_element_type(part, dtype)) for part in parts]
+        return lax.concatenate(pieces, 0)
+
+    def flatten_weights(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
+        """Flatten real weights. A complex variable's weight serves both of its parts."""
+        pairs = zip(leaves, self.variables, strict=True)
+        parts = [jnp.real(leaf) for leaf, variable in pairs for _ in range(1 + variable.is_complex)]
+        return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])
+
+    def unflatten(self, flat: Array) -> list[Array]:
+        """Cut the last axis into leaves; any axes before it are batch axes."""
+        sizes = [variable.size for variable in self.variables]
+        pieces = [flat] if len(sizes) == 1 else lax.split(flat, sizes, flat.ndim - 1)
+        leaves = []
+        for piece, variable in zip(pieces, self.variables, strict=True):
+            leaf = lax.complex(*jnp.split(piece, 2, -1)) if variable.is_complex else piece
+            leaves.append(leaf.astype(variable.dtype).reshape(flat.shape[:-1] + variable.shape))
+        return leaves
+
+    def assemble(self, leaves: Sequence[Array], held: Sequence[Array] | None) -> PyTree:
+        """Rebuild the pytree. With ``held=None``, as in a gradient, other leaves are ``None``."""
+        variables, arrays = iter(leaves), iter(held or ())
+
+        def fill(slot: Variable | HeldArray | HeldObject) -> Any:
+            if isinstance(slot, Variable):
+                return next(variables)
+            if held is None:
+                return None
+            return next(arrays) if isinstance(slot, HeldArray) else slot.value
+
+        return self.treedef.unflatten([fill(slot) for slot in self.slots])
+
+    def has_structure_of(self, tree: PyTree) -> bool:
+        """Whether ``tree`` is a container of the same type as ``x0``."""
+        root = self.treedef.node_data()
+        return root is not None and type(tree) is root[0]
+
+    def match(self, tree: PyTree, name: str, *, broadcast: bool = False) -> list[Array]:
+        """Take one array for each variable from a pytree that should be shaped like ``x0``."""
+        if broadcast and _is_number(tree) and np.ndim(tree) == 0:
+            entries = [tree] * len(self.slots)
+        else:
+            try:
+                entries = self.treedef.flatten_up_to(tree)
+            except (TypeError, ValueError) as error:
+                raise ValueError(f"{name} must have the structure of x0: {error}") from None
+        leaves = []
+        for entry, slot in zip(entries, self.slots, strict=True):
+            if not isinstance(slot, Variable):
+                continue
+            leaf = jnp.asarray(entry) if isinstance(entry, list | tuple) else entry
+            if not _is_number(leaf):
+                raise ValueError(f"{name} must hold an array where x0 does, not {leaf!r}.")
+            if np.shape(leaf) != slot.shape and not (broadcast and np.ndim(leaf) == 0):
+                raise ValueError(
+                    f"{name} has shape {np.shape(leaf)} where x0 has {slot.shape}: "
+                    "give it the shape of x0."
+                )
+            leaves.append(leaf if np.shape(leaf) == slot.shape else _fill(slot.shape, leaf))
+        return leaves
+
+
+def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
+    """Sort the leaves of ``x0`` into float variables and arrays that are held fixed."""
+    if isinstance(x0, list) and x0 and all(isinstance(item, numbers.Number) for item in x0):
+        x0 = np.asarray(x0)
+    leaves, treedef = jax.tree.flatten(x0)
+    slots: list[Variable | HeldArray | HeldObject] = []
+    variables, held = [], []
+    for leaf in leaves:
+        if _is_number(leaf):
+            variables.append(_as_float(leaf))
+            slots.append(Variable(variables[-1].shape, variables[-1].dtype))
+        elif isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype == bool):
+            held.append(leaf)
+            slots.append(HeldArray())
+        else:
+            slots.append(HeldObject(leaf))
+    layout = Layout(treedef, tuple(slots))
+    if layout.size == 0:
+        raise ValueError(
+            f"x0 holds no number to optimise (it is a {type(x0).__name__}): "
+            "give an array, a number or a pytree of them."
+        )
+    return layout, variables, tuple(held)
+
+
+def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
+    """The real dtype that holds all of these, and at least float32."""
+    return np.dtype("float64" if any(jnp.finfo(dtype).bits > 32 for dtype in dtypes) else "float32")
+
+
+def conjugate(leaves: Sequence[Array]) -> list[Array]:
+    """Convert between ``jax.grad``'s complex gradients and the direction of steepest ascent."""
+    return [jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, Array | np.ndarray | np.generic):
+        return bool(jnp.issubdtype(leaf.dtype, jnp.number))
+    return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def _as_float(leaf: Any) -> Any:
+    """Give a leaf a strong float type. Host values stay on the host, which is cheaper."""
+    array = leaf if isinstance(leaf, Array) else np.asarray(leaf)
+    inexact = jnp.issubdtype(array.dtype, jnp.inexact)
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype if inexact else float)
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    return array.astype(dtype)
+
+
+def _fill(shape: tuple[int, ...], value: Any) -> Any:
+    return (jnp if isinstance(value, jax.core.Tracer) else np).full(shape, value)

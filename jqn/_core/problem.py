@@ -1,0 +1,234 @@
+"""The caller's objective, checked, traced once and presented as a function of a flat vector."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._core.layout import Layout, conjugate, working_dtype
+from jqn._core.program import CACHE_SIZE, Program, Traced, trace
+from jqn._core.pytree import PyTree, record, static, vary, varying_axes
+
+
+class Point(NamedTuple):
+    """One evaluation of a problem, in its working dtype."""
+
+    x: Array
+    value: Array
+    grad: Array
+    aux: PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Signature:
+    """What ``fun`` returns, and where its gradient comes from."""
+
+    has_aux: bool
+    gradient: Literal["reverse", "forward", "returned", "callable"]
+
+    @classmethod
+    def parse(cls, has_aux: bool, jac: Any, mode: str) -> "Signature":
+        if mode not in ("reverse", "forward"):
+            raise ValueError(f'mode must be "reverse" or "forward", not {mode!r}.')
+        if jac is None or jac is False:
+            return cls(bool(has_aux), "reverse" if mode == "reverse" else "forward")
+        if jac is True or callable(jac):
+            return cls(bool(has_aux), "returned" if jac is True else "callable")
+        raise TypeError(
+            f"jac must be True or a callable, not {jac!r}. Leave it out to differentiate fun."
+        )
+
+
+@record
+class Problem:
+    """A smooth objective of one real vector."""
+
+    function: Traced  # variables -> (value, gradient leaves, aux)
+    layout: Layout = static()
+
+    @property
+    def value_dtype(self) -> np.dtype:
+        return np.dtype(self.function.program.outputs[0].dtype)
+
+    @property
+    def _dtypes(self) -> set[np.dtype]:
+        return {self.value_dtype, *(variable.dtype for variable in self.layout.variables)}
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self._dtypes)
+
+    @property
+    def eps(self) -> float:
+        """The rounding error of the coarsest dtype in the problem."""
+        return max(float(jnp.finfo(dtype).eps) for dtype in self._dtypes)
+
+    def evaluate(self, x: Array) -> Point:
+        value, grad, aux = self.function(self.layout.unflatten(x))
+        flat_grad = self.layout.flatten(conjugate(grad), self.dtype)
+        return Point(x, value.astype(self.dtype), flat_grad, aux)
+
+    def unevaluated(self, x: Array) -> Point:
+        """A point of the right types, to start a loop whose first turn evaluates it."""
+        aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self.function.program.outputs[2])
+        return Point(x, jnp.zeros((), self.dtype), jnp.zeros_like(x), aux)
+
+
+def define(
+    fun: Callable[..., Any],
+    args: Any,
+    jac: Any,
+    signature: Signature,
+    layout: Layout,
+    variables: list[Array],
+    held: Sequence[Array],
+) -> tuple[Problem, list[Array]]:
+    """Trace ``fun``. Return the problem, and ``variables`` with the types it was traced on."""
+    if not callable(fun):
+        raise TypeError(f"fun must be a function, called as fun(x, *args), not {fun!r}.")
+    args = args if isinstance(args, tuple) else (args,)
+
+    def traced_with(args: tuple[Any, ...]) -> Traced:
+        def objective(variables: list[Array]) -> tuple[Array, Any, PyTree]:
+            x = layout.assemble(variables, held)
+            value, grad, aux = _unpack(fun(x, *args), signature)
+            if signature.gradient == "callable":
+                grad = jac(x, *args)
+            if signature.gradient in ("returned", "callable"):
+                grad = layout.match(grad, "The gradient given by jac")
+            return _checked(value), grad, aux
+
+        return trace(objective, variables)
+
+    function = None
+    if any(map(_is_float, jax.tree.leaves(args))):
+        # This fails if fun needs the Python number itself, as an `if` on it does.
+        with contextlib.suppress(TypeError, ValueError):
+            function = traced_with(jax.tree.map(_float_as_data, args))
+    with _explaining_trace_errors():
+        function = function or traced_with(args)
+
+    # Under shard_map, the gradient by a replicated x would be summed over the devices.
+    value_type = function.program.jaxpr.outvars[0].aval
+    axes = varying_axes(variables) | value_type.manual_axis_type.varying
+    if any(varying_axes(variable) != axes for variable in variables):
+        return define(fun, args, jac, signature, layout, vary(variables, axes), held)
+
+    if signature.gradient in ("reverse", "forward"):
+        function = _with_gradient(function, layout, signature.gradient)
+    return Problem(function, layout), variables
+
+
+def _is_float(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.ndim == 0 and leaf.dtype.kind in "fc"
+    return isinstance(leaf, float | complex)
+
+
+def _float_as_data(leaf: Any) -> Any:
+    """A JAX array is hoisted from the program, so that a new value does not recompile.
+
+    Python integers stay as they are, because they may set a shape.
+    """
+    return jnp.asarray(leaf) if _is_float(leaf) else leaf
+
+
+@contextlib.contextmanager
+def _explaining_trace_errors() -> Iterator[None]:
+    try:
+        yield
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note("jqn traces fun: write it with jax.numpy in place of numpy.")
+        raise
+    except jax.errors.ConcretizationTypeError as error:
+        error.add_note(
+            "jqn traces fun: use jax.numpy in place of math and float(), "
+            "and jnp.where in place of a Python if."
+        )
+        raise
+
+
+def _unpack(output: Any, signature: Signature) -> tuple[Any, Any, PyTree]:
+    """Split what ``fun`` returned, in the nesting of ``jax.value_and_grad``."""
+
+    def pair(output: Any, expected: str) -> tuple[Any, Any]:
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            raise TypeError(f"With {expected}.")
+        return output[0], output[1]
+
+    grad = aux = None
+    if signature.gradient == "returned" and signature.has_aux:
+        expected = "jac=True and has_aux=True, fun must return ((value, aux), gradient)"
+        output, grad = pair(output, expected)
+        output, aux = pair(output, expected)
+    elif signature.gradient == "returned":
+        output, grad = pair(output, "jac=True, fun must return (value, gradient)")
+    elif signature.has_aux:
+        output, aux = pair(output, "has_aux=True, fun must return (value, aux)")
+    return output, grad, aux
+
+
+def _checked(value: Any) -> Array:
+    if isinstance(value, tuple | list | dict) or value is None:
+        raise TypeError(
+            f"fun must return a scalar, not {type(value).__name__}. If it returns more, "
+            "pass has_aux=True for (value, aux) or jac=True for (value, gradient)."
+        )
+    value = jnp.asarray(value)
+    if value.shape != ():
+        raise ValueError(
+            f"fun must return a scalar, not an array of shape {value.shape}: "
+            "sum it, or use jax.vmap over the solver for separate problems."
+        )
+    if not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"fun must return a real floating-point scalar, not {value.dtype}. "
+            "Take jnp.real or jnp.abs of a complex value."
+        )
+    return value
+
+
+def _with_gradient(objective: Traced, layout: Layout, mode: str) -> Traced:
+    """Add the gradient. That costs more than tracing ``fun``, so it is cached where safe."""
+    program = objective.program
+    differentiate = _differentiate if program.has_opaque_derivative else _differentiate_cached
+    derivative = differentiate(program, layout, mode, jax.dtypes.canonicalize_dtype(float))
+    return Traced(derivative.constants + objective.constants, derivative.program)
+
+
+def _differentiate(program: Program, layout: Layout, mode: str, default_float: np.dtype) -> Traced:
+    del default_float  # Part of the cache key: JAX's derivative rules depend on it.
+
+    def evaluate(constants: list[Array], variables: list[Array]) -> tuple[Array, Any, PyTree]:
+        def objective(variables: list[Array]) -> tuple[Array, tuple[Array, PyTree]]:
+            value, _, aux = program(*constants, *variables)
+            return value, (value, aux)
+
+        if mode == "forward":
+            # By the flat vector, because jacfwd takes neither complex nor mixed dtypes.
+            flat = layout.flatten(variables, working_dtype(v.dtype for v in variables))
+            slopes, (value, aux) = jax.jacfwd(
+                lambda x: objective(layout.unflatten(x)), has_aux=True
+            )(flat)
+            return value, conjugate(layout.unflatten(slopes.astype(flat.dtype))), aux
+        grad, (value, aux) = jax.grad(objective, has_aux=True)(variables)
+        return value, grad, aux
+
+    inputs, count = [atom.aval for atom in program.jaxpr.invars], len(layout.variables)
+    try:
+        return trace(evaluate, inputs[:-count], inputs[-count:])
+    except ValueError as error:
+        error.add_note(
+            'jqn could not differentiate fun. Pass mode="forward" for a lax.while_loop, '
+            "or give the gradient with jac=."
+        )
+        raise
+
+
+_differentiate_cached = functools.lru_cache(CACHE_SIZE)(_differentiate)

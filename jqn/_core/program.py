@@ -1,0 +1,148 @@
+"""A Python function as a pytree: its traced program is the structure, its data the leaves.
+
+Two closures that compute the same thing on different data get equal programs, so they share
+one compilation, and a changed global is never served stale.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import os
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jqn._core.pytree import PyTree, record, static
+from jqn._speed.jaxprs import Equation, Jaxpr, equations, is_jaxpr, opened, trace_hoisted
+
+# Programs kept compiled; the least recently used goes first. Each holds a few megabytes.
+CACHE_SIZE = 64
+
+# The parameters in which JAX keeps a custom derivative, as an opaque Python closure.
+_RULE_PARAMETERS = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_JAX_FUNCTION_FOLDERS = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", folder, "")
+    for folder in ("lax", "nn", "numpy", "scipy")
+)
+
+
+class Program:
+    """A jaxpr that equals any other that computes the same values from the same inputs."""
+
+    def __init__(self, jaxpr: Jaxpr, outputs: PyTree) -> None:
+        self.jaxpr = jaxpr
+        self.outputs = outputs
+        self._key = (_jaxpr_key(jaxpr), jax.tree.structure(outputs))
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._key == other._key)
+
+    def __call__(self, *inputs: Any) -> PyTree:
+        results = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+        return jax.tree.structure(self.outputs).unflatten(results)
+
+    @property
+    def has_opaque_derivative(self) -> bool:
+        """Whether an equal program could still have another derivative."""
+        return any(_has_foreign_rule(equation) for equation in equations(self.jaxpr))
+
+
+@record
+class Traced:
+    """A callable pytree: a `Program` and the arrays that the function closed over."""
+
+    constants: tuple[Any, ...]
+    program: Program = static()
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        return self.program(*self.constants, *jax.tree.leaves(args))
+
+
+def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
+    """Trace ``function`` afresh, and hoist the arrays and tracers it closes over."""
+    jaxpr, constants, outputs = trace_hoisted(function, *args)
+    return Traced(tuple(constants), Program(jaxpr, outputs))
+
+
+def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """``jax.jit(function)(*args)``, but with a bound on how many programs stay compiled."""
+    leaves, treedef = jax.tree.flatten(args)
+    return _compiled(function, treedef)(*leaves)
+
+
+@functools.lru_cache(CACHE_SIZE)
+def _compiled(function: Callable[..., PyTree], treedef: Any) -> Callable[..., PyTree]:
+    def jqn_solver(*leaves: Any) -> PyTree:
+        return function(*treedef.unflatten(leaves))
+
+    return jax.jit(jqn_solver)
+
+
+def _has_foreign_rule(equation: Equation) -> bool:
+    if _RULE_PARAMETERS.isdisjoint(equation.params):
+        return False
+    # JAX's own rules, such as that of logaddexp, close over nothing.
+    origin = getattr(equation.params.get("jvp_jaxpr_fun"), "debug_info", None)
+    return not (getattr(origin, "func_filename", None) or "").startswith(_JAX_FUNCTION_FOLDERS)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Identity:
+    """Stands for a value whose equality is in doubt. Holding it keeps its id from reuse."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def atoms(variables: Any) -> Iterator[Hashable]:
+        for atom in variables:
+            if isinstance(atom, Literal):
+                yield atom.aval, np.asarray(atom.val).tobytes()
+            else:
+                yield atom.aval, numbers.setdefault(atom, len(numbers))
+
+    key: list[Hashable] = [tuple(atoms(jaxpr.constvars)), tuple(atoms(jaxpr.invars))]
+    for equation in jaxpr.eqns:
+        parameters = tuple(
+            (name, _parameter_key(value))
+            for name, value in equation.params.items()
+            if name not in _RULE_PARAMETERS
+        )
+        variables = tuple(atoms(equation.invars)), tuple(atoms(equation.outvars))
+        key.append((equation.primitive, parameters, variables))
+    return (*key, tuple(atoms(jaxpr.outvars)))
+
+
+def _parameter_key(value: Any) -> Hashable:
+    if is_jaxpr(value):
+        jaxpr, constants = opened(value)
+        return _jaxpr_key(jaxpr), tuple(map(_constant_key, constants))
+    if isinstance(value, tuple | list):
+        return tuple(map(_parameter_key, value))
+    try:
+        hash(value)
+    except TypeError:
+        return _Identity(value)
+    return type(value), value
+
+
+def _constant_key(constant: Any) -> Hashable:
+    """Key an array that an inner ``jit`` closed over. NumPy's can change in place."""
+    if isinstance(constant, jax.Array):
+        return _Identity(constant)
+    return hashlib.blake2b(np.ascontiguousarray(constant).view(np.uint8)).digest()

@@ -1,0 +1,61 @@
+"""Small tools for pytrees and loops over them."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Mark a field of a `record` as part of its structure, not as an array."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    jax.tree_util.register_dataclass(frozen)
+    return cls
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """``jnp.where`` over two pytrees of the same types."""
+    return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
+
+
+def dot(a: Array, b: Array) -> Array:
+    # Not `a @ b`, which accelerators round to a lower precision by default.
+    return jnp.sum(a * b)
+
+
+def largest(vector: Array) -> Array:
+    """The largest magnitude in a vector. It may miss a NaN."""
+    return jnp.max(jnp.abs(vector))
+
+
+def varying_axes(tree: PyTree) -> frozenset[Any]:
+    """The ``shard_map`` axes along which any leaf differs between devices."""
+    tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
+    return frozenset().union(*(jax.typeof(leaf).manual_axis_type.varying for leaf in tracers))
+
+
+def vary(tree: T, axes: frozenset[Any]) -> T:
+    """Give every leaf the type of a value that differs along these ``shard_map`` axes."""
+
+    def cast(leaf: Array) -> Array:
+        return lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+    """``lax.while_loop``, with a carry whose type is stable under ``shard_map``."""
+    axes = varying_axes(start)
+    return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(start, axes))

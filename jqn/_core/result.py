@@ -1,0 +1,113 @@
+"""What every solver returns."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn._core.pytree import PyTree, record
+from jqn._core.state import State
+from jqn._core.status import Status, is_converged
+from jqn._core.trace import Trace
+
+
+@record
+class Result:
+    """The outcome of a solve: a pytree, so it passes through ``jit``, ``vmap`` and ``scan``.
+
+    A field that a solver does not have is ``None``.
+
+    >>> import jqn
+    >>> result = jqn.lbfgs.run(lambda x: (x - 3) ** 2, 1.0)
+    >>> round(float(result.x), 4), bool(result.success)
+    (3.0, True)
+    >>> result.message
+    'Converged: the gradient is within gtol.'
+    """
+
+    state: State
+    """The last state, for ``warm_start``."""
+
+    @property
+    def x(self) -> PyTree:
+        """The solution, shaped like ``x0``; after a failure, the best finite point reached."""
+        return self.state.x
+
+    @property
+    def fun(self) -> Array:
+        """The objective at ``x``."""
+        return self.state.fun
+
+    @property
+    def jac(self) -> PyTree:
+        """The gradient at ``x``, as ``jax.grad`` gives it."""
+        return self.state.jac
+
+    @property
+    def aux(self) -> PyTree:
+        """With ``has_aux=True``, the second output of ``fun`` at ``x``."""
+        return self.state.aux
+
+    @property
+    def status(self) -> Array:
+        """A `jqn.Status` code."""
+        return self.state.status
+
+    @property
+    def success(self) -> Array:
+        """Whether a stopping test in force holds at ``x``."""
+        return is_converged(self.status)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a counted line for each status."""
+        if isinstance(self.status, jax.core.Tracer):
+            raise TypeError("message needs a known status: read it outside jit and vmap.")
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message
+        codes, counts = np.unique(self.status, return_counts=True)
+        lines = zip(counts, map(Status, codes), strict=True)
+        return "\n".join(f"{n} of {self.status.size}: {status.message}" for n, status in lines)
+
+    @property
+    def nit(self) -> Array:
+        """The number of iterations."""
+        return self.state.nit
+
+    @property
+    def nfev(self) -> Array:
+        """The number of evaluations of ``fun``; a value with its gradient is one."""
+        return self.state.nfev
+
+    @property
+    def hess_inv(self) -> Any:
+        """A quasi-Newton method's inverse Hessian: an operator with ``@`` and ``todense()``."""
+        return self.state._method.hess_inv(self.state._loop.memory, self.state._layout)
+
+    @property
+    def multipliers(self) -> Any:
+        """A constrained solver's Lagrange multipliers."""
+        return None
+
+    @property
+    def violation(self) -> Array | None:
+        """A constrained solver's largest violation."""
+        return None
+
+    @property
+    def trace(self) -> Trace | None:
+        """With ``trace=True`` or ``"x"``, the ``fun``, ``optimality`` and ``step`` by iteration."""
+        trace = self.state._loop.trace
+        if trace is None or trace.x is None:
+            return trace
+        return trace._replace(x=self.state._layout.assemble(self.state._unflatten(trace.x), None))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or isinstance(
+            self.status, jax.core.Tracer
+        ):
+            return f"Result(status={self.status})"
+        with np.printoptions(threshold=10, precision=6):
+            fields = {name: getattr(self, name) for name in ("fun", "x", "nit", "nfev")}
+            return "\n".join([self.message, *(f"{k:>6}: {v}" for k, v in fields.items())])

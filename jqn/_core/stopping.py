@@ -1,0 +1,173 @@
+"""When to stop: the caller's tolerances and limits, and the defaults that stand in for them."""
+
+import numbers
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jqn._core.problem import Problem
+from jqn._core.pytree import record
+from jqn._core.status import Status, first_that_holds
+
+DEFAULT_MAXITER = 10_000
+_NO_LIMIT = 2**30  # Fits int32, and survives a trip through float32.
+
+# scipy's gtol. It caps the default, √eps, which would be too loose in float32.
+_LOOSEST_DEFAULT_GTOL = 1e-5
+
+# Turns without a new low of the value or the optimality that count as a stall. A slow solve is
+# less monotone, so it gets one more for every `_TURNS_PER_EXTRA_PATIENCE` it has taken.
+_PATIENCE = 10
+_TURNS_PER_EXTRA_PATIENCE = 4
+
+
+@record
+class Rules:
+    """The tolerances and limits in force. An absent ``ftol`` or ``xtol`` is ``None``."""
+
+    gtol: Array
+    gtol_given: Array
+    ftol: Array | None
+    xtol: Array | None
+    maxiter: Array
+    maxfev: Array
+
+    @classmethod
+    def parse(
+        cls,
+        dtype: np.dtype,
+        *,
+        gtol: ArrayLike | None,
+        ftol: ArrayLike | None,
+        xtol: ArrayLike | None,
+        maxiter: ArrayLike | None,
+        maxfev: ArrayLike | None,
+    ) -> "Rules":
+        def tolerance(name: str, value: ArrayLike | None) -> Any:
+            return None if value is None else _scalar(name, value, 0).astype(dtype)
+
+        def limit(name: str, value: ArrayLike, least: int) -> Any:
+            scalar = _scalar(name, value, least).astype(np.float32)
+            xp = jnp if isinstance(scalar, Array) else np
+            return xp.where(scalar >= 0, xp.minimum(scalar, _NO_LIMIT), -1).astype(np.int32)
+
+        given: Any = np.asarray(gtol is not None)
+        return cls(
+            gtol=tolerance("gtol", 0.0 if gtol is None else gtol),
+            gtol_given=given,
+            ftol=tolerance("ftol", ftol),
+            xtol=tolerance("xtol", xtol),
+            maxiter=limit("maxiter", DEFAULT_MAXITER if maxiter is None else maxiter, 0),
+            maxfev=limit("maxfev", _NO_LIMIT if maxfev is None else maxfev, 1),
+        )
+
+    @property
+    def _step_tolerances(self) -> list[Array]:
+        return [tolerance for tolerance in (self.ftol, self.xtol) if tolerance is not None]
+
+    def is_valid(self) -> Array:
+        valid = (self.gtol >= 0) & (self.maxiter >= 0) & (self.maxfev >= 1)
+        for tolerance in self._step_tolerances:
+            valid &= tolerance >= 0
+        return valid
+
+    def uses_defaults(self) -> Array:
+        """Any tolerance of the caller's switches the default tests off."""
+        default = ~self.gtol_given
+        for tolerance in self._step_tolerances:
+            default &= tolerance == 0
+        return default
+
+
+class Gauges(NamedTuple):
+    """What the stopping tests know of the current point and the way there."""
+
+    optimality: Array
+    x_size: Array
+    scale: Array  # optimality · max(1, x_size) at the start: the yardstick of the default gtol
+    lowest_value: Array
+    lowest_optimality: Array
+    idle: Array  # turns since either of the last two fell
+
+    @classmethod
+    def blank(cls, dtype: np.dtype) -> "Gauges":
+        zero = jnp.zeros((), dtype)
+        return cls(zero, zero, zero, zero, zero, jnp.zeros((), jnp.int32))
+
+    def read(self, value: Array, optimality: Array, x_size: Array, first: Array) -> "Gauges":
+        lower_value = first | (value < self.lowest_value)
+        lower_optimality = first | (optimality < self.lowest_optimality)
+        scale = optimality * jnp.maximum(1, x_size)
+        return Gauges(
+            optimality,
+            x_size,
+            jnp.where(first & (scale > self.scale), scale, self.scale),
+            jnp.where(lower_value, value, self.lowest_value),
+            jnp.where(lower_optimality, optimality, self.lowest_optimality),
+            jnp.where(lower_value | lower_optimality, 0, self.idle + 1),
+        )
+
+    def stalled(self, nit: Array) -> Array:
+        return (self.idle - _PATIENCE) * _TURNS_PER_EXTRA_PATIENCE >= nit
+
+
+class Change(NamedTuple):
+    """The step just taken. One that was cut short says nothing about convergence."""
+
+    complete: Array
+    old_value: Array
+    new_value: Array
+    step_size: Array
+
+
+def judge(
+    rules: Rules,
+    problem: Problem,
+    gauges: Gauges,
+    change: Change,
+    verdict: Array,
+    nit: Array,
+    nfev: Array,
+) -> Array:
+    """The status after a turn. ``verdict`` is the method's own: ``RUNNING`` if it can go on."""
+    defaults = rules.uses_defaults()
+    # Small in itself and against the start. The x_size keeps a run to infinity from passing.
+    relative = jnp.minimum(1, gauges.scale / jnp.maximum(1, gauges.x_size))
+    default_gtol = min(problem.eps**0.5, _LOOSEST_DEFAULT_GTOL) * relative
+    cases: list[tuple[Array, Status | Array]] = [
+        (verdict == Status.NON_FINITE.value, Status.NON_FINITE),
+        (gauges.optimality <= jnp.where(defaults, default_gtol, rules.gtol), Status.CONVERGED_GTOL),
+    ]
+    if rules.ftol is not None:
+        size = jnp.maximum(1, jnp.maximum(abs(change.old_value), abs(change.new_value)))
+        small = abs(change.old_value - change.new_value) < rules.ftol * size
+        cases.append((change.complete & small, Status.CONVERGED_FTOL))
+    if rules.xtol is not None:
+        small = change.step_size < rules.xtol * (rules.xtol + gauges.x_size)
+        cases.append((change.complete & small, Status.CONVERGED_XTOL))
+    return first_that_holds(
+        *cases,
+        ((verdict == Status.CONVERGED_PRECISION.value) & ~defaults, Status.NO_PROGRESS),
+        (verdict != Status.RUNNING.value, verdict),
+        (nit >= rules.maxiter, Status.MAX_ITERATIONS),
+        (nfev >= rules.maxfev, Status.MAX_EVALUATIONS),
+        otherwise=Status.RUNNING,
+    )
+
+
+def _scalar(name: str, value: Any, least: int) -> Any:
+    """Check an option now if its value is known; the solve checks a traced one."""
+    if not isinstance(value, numbers.Real | np.ndarray | Array):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    if np.ndim(value) != 0:
+        raise ValueError(f"{name} must be a scalar: use jax.vmap over the solver to vary it.")
+    if isinstance(value, jax.core.Tracer):
+        return value
+    number = float(value)
+    if not number >= least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return np.asarray(number)

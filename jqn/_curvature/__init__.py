@@ -1,0 +1,1 @@
+"""Models of the Hessian, learnt from steps and gradient changes."""

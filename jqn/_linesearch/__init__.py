@@ -1,0 +1,1 @@
+"""Line searches, and the descent step that solvers build from them."""

@@ -1,0 +1,127 @@
+"""One turn of a line-search method: search along its direction, and recover if that fails.
+
+A failed search keeps its best point, and the next one starts without the method's memory. If
+that fails too, or the solve has stalled, one last evaluation down the gradient tells a minimum
+blurred by rounding from a real failure.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._core.method import Step, Turn
+from jqn._core.problem import Point, Problem
+from jqn._core.pytree import choose, dot, while_loop
+from jqn._core.status import Status, first_that_holds
+from jqn._linesearch.interpolate import Sample
+from jqn._linesearch.search import MOST_TRIALS, Line, LineSearch, Search
+
+# Where the function bends down nothing is learnt of the scale, so steps grow by this factor.
+_GROWTH = 4.0
+# A sum of many terms is off by a few roundings, not by one.
+_ROUNDINGS = 8.0
+
+
+class Course(NamedTuple):
+    """What one search hands to the next."""
+
+    first_step: Array
+    failures: Array  # failed searches in a row
+    noise: Array  # the largest rounding error seen in the value
+    start_value: Array
+
+    @classmethod
+    def begin(cls, dtype: np.dtype) -> "Course":
+        zero = jnp.zeros((), dtype)
+        return cls(zero + 1, jnp.zeros((), jnp.int32), zero, zero)
+
+
+class Descent(NamedTuple):
+    """A turn's outcome. ``step.memory`` is the next `Course`."""
+
+    step: Step
+    trial: Point  # the last point evaluated
+    least_curvature: Array  # An s·y below this is rounding error.
+    forget: Array  # The method should drop its memory.
+
+
+def descend(
+    problem: Problem,
+    linesearch: LineSearch,
+    point: Point,
+    direction: Array,
+    course: Course,
+    turn: Turn,
+) -> Descent:
+    eps, gauges = problem.eps, turn.gauges
+    probing = turn.stalled | (course.failures >= 2)
+    searching = ~(turn.first | probing)
+    direction = jnp.where(
+        searching, direction, jnp.where(probing, -point.grad / gauges.optimality, 0)
+    )
+    first_step = jnp.where(probing, _probe_length(point, turn, eps), course.first_step)
+
+    origin = Sample(jnp.zeros_like(point.value), point.value, dot(point.grad, direction))
+    line = Line(
+        origin,
+        usual_noise=eps ** (2 / 3) * abs(point.value),  # a third of the digits, to cancellation
+        most_noise=eps ** (1 / 2) * jnp.maximum(abs(point.value), abs(course.start_value)),
+        most_trials=jnp.where(searching, jnp.minimum(turn.budget, MOST_TRIALS), 1),
+    )
+
+    def try_step(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
+        search = carry[0]
+        trial = problem.evaluate(point.x + search.step * direction)
+        # A step that overflows x is too long, even where the objective stays finite.
+        slope = jnp.sum(jnp.where(jnp.isfinite(trial.x), trial.grad * direction, jnp.nan))
+        return linesearch.advance(line, search, trial.value, slope), trial, slope
+
+    start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
+    search, trial, slope = while_loop(
+        lambda carry: ~carry[0].done, try_step, (start, point, origin.slope)
+    )
+
+    moved = searching & search.found_step
+    failed = searching & ~search.satisfied
+    bent_down = moved & (slope <= origin.slope)
+    next_course = Course(
+        first_step=jnp.where(bent_down, _GROWTH * search.step, 1),
+        failures=jnp.where(failed, course.failures + 1, 0),
+        noise=search.noise,
+        start_value=jnp.where(turn.first, trial.value, course.start_value),
+    )
+    end = Sample(search.step, trial.value, slope)
+    finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
+    verdict = first_that_holds(
+        (searching | (turn.first & finite), Status.RUNNING),
+        (probing & (point.value < -np.sqrt(jnp.finfo(problem.value_dtype).max)), Status.UNBOUNDED),
+        (~finite, Status.NON_FINITE),
+        (_is_rounding_floor(point, origin, end, course.noise, eps), Status.CONVERGED_PRECISION),
+        (turn.stalled, Status.NO_PROGRESS),
+        otherwise=Status.LINE_SEARCH_FAILED,
+    )
+    new_point = choose(moved | turn.first, trial, point)
+    return Descent(
+        Step(new_point, next_course, search.trials, moved, moved & ~failed, verdict),
+        trial,
+        least_curvature=-eps * search.step * origin.slope,
+        forget=failed & (search.trials < turn.budget),
+    )
+
+
+def _probe_length(point: Point, turn: Turn, eps: float) -> Array:
+    """Short enough to stay local, and long enough for the slope to change beyond rounding."""
+    resolvable = _ROUNDINGS * eps * abs(point.value) / turn.gauges.optimality
+    return jnp.maximum(eps**0.5 * turn.gauges.x_size, jnp.minimum(resolvable, eps**0.5))
+
+
+def _is_rounding_floor(
+    point: Point, origin: Sample, end: Sample, noise: Array, eps: float
+) -> Array:
+    """Whether all that steepest descent could gain is less than rounding f or x changes f by."""
+    distance = end.step * origin.slope / (origin.slope - end.slope)
+    gain = -origin.slope * distance / 2
+    rounding = _ROUNDINGS * eps * (abs(point.value) + jnp.sum(abs(point.grad * point.x)))
+    return (end.slope > origin.slope) & (gain <= rounding + noise)

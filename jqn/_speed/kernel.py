@@ -1,0 +1,84 @@
+"""Compile a small loop as one CPU kernel, through an experimental hint to XLA.
+
+XLA's CPU runtime dispatches each operation apart, which on a small problem costs several times
+the arithmetic. The hint removes that, but compilation fails on operations that need the runtime.
+So it is given only to programs made of the tested operations below, on the JAX versions where it
+helps. Setting the environment variable ``JQN_NO_KERNEL`` to 1 switches it off.
+"""
+
+import math
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._speed.jaxprs import ELEMENTWISE, Equation, Jaxpr, equations
+
+# Later versions fuse small loops by themselves.
+_VERSIONS = {(0, 10)}
+
+# From this many elements XLA hands a reduction to a library, which a kernel cannot call.
+_LIBRARY_REDUCTION = 4096
+# The same for a product of two matrices with any side this long.
+_LIBRARY_MATRIX_SIDE = 8
+
+_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
+_STRUCTURE = {
+    "broadcast_in_dim", "concatenate", "cond", "custom_jvp_call", "custom_vjp_call",
+    "dynamic_slice", "dynamic_update_slice", "iota", "jit", "pad", "reshape", "rev", "scan",
+    "slice", "split", "squeeze", "stack", "transpose", "unstack", "while",
+}  # fmt: skip
+_DTYPES = {jnp.dtype(name) for name in ("bool", "int32", "int64", "uint32", "float32", "float64")}
+
+
+def is_enabled() -> bool:
+    return jax.__version_info__[:2] in _VERSIONS and os.environ.get("JQN_NO_KERNEL") != "1"
+
+
+def fits(jaxpr: Jaxpr) -> bool:
+    """Whether the program needs nothing of XLA's runtime, so that it can be one kernel."""
+    return all(map(_fits, equations(jaxpr)))
+
+
+def evaluate(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
+    """Evaluate the program, as one kernel if that is safe."""
+    if not (is_enabled() and fits(jaxpr)):
+        return jax.core.eval_jaxpr(jaxpr, (), *operands)
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    def jqn_kernel(*operands: Array) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, (), *operands)
+
+    # The hint goes to whatever produced a value, so one that merely passed through gets none.
+    return [
+        output
+        if any(output is operand for operand in operands)
+        else set_xla_metadata(output, xla_cpu_small_call="true", inlineable="false")
+        for output in jax.jit(jqn_kernel)(*operands)
+    ]
+
+
+def _fits(equation: Equation) -> bool:
+    name = equation.primitive.name
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if not all(getattr(aval, "dtype", None) in _DTYPES for aval in types):
+        return False
+    if name in _REDUCTIONS:
+        return bool(types[0].size < _LIBRARY_REDUCTION)
+    if name == "dot_general":
+        return _product_fits(equation)
+    return name in ELEMENTWISE or name in _STRUCTURE
+
+
+def _product_fits(equation: Equation) -> bool:
+    (contracted, _), (batch, _) = equation.params["dimension_numbers"]
+    left, right = (atom.aval for atom in equation.invars)
+    depth = math.prod(left.shape[axis] for axis in contracted)
+    members = math.prod(left.shape[axis] for axis in batch)
+    rows, columns = (side.size // max(1, depth * members) for side in (left, right))
+    if left.dtype != right.dtype or max(left.size, right.size) >= _LIBRARY_REDUCTION:
+        return False
+    return min(rows, columns) <= 1 or max(rows, columns, depth) < _LIBRARY_MATRIX_SIDE

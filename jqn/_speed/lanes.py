@@ -1,0 +1,246 @@
+"""A ``vmap`` that keeps the batch axis last, and does not copy what a loop writes in place.
+
+``jax.vmap`` moves the batch axis to the front, so a CPU vectorises over a tiny n; and in a loop
+whose members stop at different times, it selects over the whole carry on every trip. Here each
+member is a lane of the last axis. A counter that all running lanes agree on stays one scalar, so
+it still indexes by slicing, and only the row that a trip writes is selected.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend.core import Literal
+
+from jqn._speed.jaxprs import ELEMENTWISE, Equation, Jaxpr, bind, opened
+
+
+class Value(NamedTuple):
+    """An array that has a last axis of lanes, or is shared by them all."""
+
+    array: Any
+    laned: bool
+
+
+def evaluate(jaxpr: Jaxpr, operands: Sequence[Value], width: int) -> list[Array]:
+    """Run the program in ``width`` lanes. Every output has them as its last axis."""
+    lanes = _Lanes(width, active=None)
+    return [lanes.spread(value) for value in lanes.run(jaxpr, operands)]
+
+
+class _Lanes(NamedTuple):
+    width: int
+    active: Array | None  # The other lanes have left an enclosing loop; their values are unused.
+
+    def spread(self, value: Value) -> Array:
+        if value.laned:
+            return jnp.asarray(value.array)
+        shape = jnp.shape(value.array)
+        return lax.broadcast_in_dim(value.array, (*shape, self.width), range(len(shape)))
+
+    def keep_inactive(self, new: Array, old: Array) -> Array:
+        return lax.select(lax.broadcast_in_dim(self.active, new.shape, [new.ndim - 1]), new, old)
+
+    def run(self, closed: Jaxpr, operands: Sequence[Value], in_place: Any = ()) -> list[Value]:
+        """Interpret a program. The updates that give ``in_place`` leave inactive lanes alone."""
+        jaxpr, constants = opened(closed)
+        values = dict(zip(jaxpr.invars, operands, strict=True))
+        values.update(zip(jaxpr.constvars, (Value(c, False) for c in constants), strict=True))
+
+        def read(atom: Any) -> Value:
+            return Value(atom.val, False) if isinstance(atom, Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            inputs = [read(atom) for atom in equation.invars]
+            if any(variable in in_place for variable in equation.outvars):
+                outputs = [Value(self.update_active(*inputs), True)]
+            else:
+                outputs = self.apply(equation, inputs)
+            values.update(zip(equation.outvars, outputs, strict=True))
+        return [read(atom) for atom in jaxpr.outvars]
+
+    def apply(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+        name, params = equation.primitive.name, equation.params
+        if not any(value.laned for value in inputs):
+            return [Value(a, False) for a in bind(equation, *(value.array for value in inputs))]
+        if name == "while":
+            return self.loop(inputs, **params)
+        if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
+            return self.run(params.get("jaxpr", params.get("call_jaxpr")), inputs)
+        rule = _elementwise if name in ELEMENTWISE else _RULES.get(name, _mapped)
+        return [Value(array, True) for array in rule(self, equation, inputs)]
+
+    def update_active(self, operand: Value, update: Value, *starts: Value) -> Array:
+        whole, new = self.spread(operand), self.spread(update)
+        corner = _corner(starts)
+        old = lax.dynamic_slice(whole, corner, new.shape, allow_negative_indices=False)
+        new = self.keep_inactive(new, old)
+        return lax.dynamic_update_slice(whole, new, corner, allow_negative_indices=False)
+
+    def loop(
+        self,
+        inputs: list[Value],
+        cond_jaxpr: Jaxpr,
+        body_jaxpr: Jaxpr,
+        cond_nconsts: int,
+        body_nconsts: int,
+    ) -> list[Value]:
+        """A ``while`` that runs until every lane has left it."""
+        cond_consts, body_consts = inputs[:cond_nconsts], inputs[cond_nconsts:][:body_nconsts]
+        start = inputs[cond_nconsts + body_nconsts :]
+        laned, body_laned = _laned_carry(body_jaxpr, body_consts, start)
+        test_laned = _laned_variables(cond_jaxpr, [v.laned for v in cond_consts] + laned)
+        first = [self.spread(v) if flag else v.array for v, flag in zip(start, laned, strict=True)]
+
+        def test(carry: list[Array]) -> Value:
+            return self.run(cond_jaxpr, [*cond_consts, *map(Value, carry, laned)])[0]
+
+        def trip(lanes: _Lanes, carry: list[Array], in_place: Any = ()) -> list[Array]:
+            values = lanes.run(body_jaxpr, [*body_consts, *map(Value, carry, laned)], in_place)
+            return [self.spread(v) if f else v.array for v, f in zip(values, laned, strict=True)]
+
+        if not _is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned):
+            last = lax.while_loop(lambda c: test(c).array, functools.partial(trip, self), first)
+            return list(map(Value, last, laned))
+
+        in_place = _updates_in_place(body_jaxpr, body_nconsts, body_laned)
+        outputs = opened(body_jaxpr)[0].outvars
+        shared = [index for index, flag in enumerate(laned) if not flag]
+
+        def masked_trip(state: Any) -> Any:
+            active, old, endings = state
+            lanes = _Lanes(self.width, active)
+            new = trip(lanes, old, in_place)
+            for index, output in enumerate(outputs):
+                if laned[index] and (isinstance(output, Literal) or output not in in_place):
+                    new[index] = lanes.keep_inactive(new[index], old[index])
+            # A shared value runs on after a lane has left, so each lane notes its own last one.
+            endings = {
+                index: lanes.keep_inactive(self.spread(Value(new[index], False)), ending)
+                for index, ending in endings.items()
+            }
+            return active & self.spread(test(new)), new, endings
+
+        active = self.spread(test(first))
+        active = active if self.active is None else active & self.active
+        endings = {index: self.spread(start[index]) for index in shared}
+        _, last, endings = lax.while_loop(
+            lambda state: jnp.any(state[0]), masked_trip, (active, first, endings)
+        )
+        return [Value(endings.get(index, array), True) for index, array in enumerate(last)]
+
+
+def _is_laned(atom: Any, laned: set[Any]) -> bool:
+    return not isinstance(atom, Literal) and atom in laned
+
+
+def _laned_variables(closed: Jaxpr, inputs: Sequence[bool]) -> set[Any]:
+    """The variables that may differ between lanes, if these inputs do."""
+    jaxpr = opened(closed)[0]
+    laned = {variable for variable, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
+    for equation in jaxpr.eqns:
+        if any(_is_laned(atom, laned) for atom in equation.invars):
+            laned.update(equation.outvars)
+    return laned
+
+
+def _laned_carry(
+    body: Jaxpr, consts: list[Value], start: list[Value]
+) -> tuple[list[bool], set[Any]]:
+    """Which parts of a carry come to differ between running lanes, and which body variables."""
+    flags = [value.laned for value in start]
+    while True:
+        laned = _laned_variables(body, [value.laned for value in consts] + flags)
+        outputs = opened(body)[0].outvars
+        grown = [flag or _is_laned(atom, laned) for flag, atom in zip(flags, outputs, strict=True)]
+        if grown == flags:
+            return flags, laned
+        flags = grown
+
+
+def _updates_in_place(body: Jaxpr, nconsts: int, laned: set[Any]) -> set[Any]:
+    """The outputs of a loop body that are their own input with one shared slice replaced."""
+    jaxpr = opened(body)[0]
+    carried = list(zip(jaxpr.invars[nconsts:], jaxpr.outvars, strict=True))
+    return {
+        equation.outvars[0]
+        for equation in jaxpr.eqns
+        if equation.primitive.name == "dynamic_update_slice"
+        and _is_laned(equation.invars[0], laned)
+        and not any(_is_laned(start, laned) for start in equation.invars[2:])
+        and [old for old, new in carried if new is equation.outvars[0]] == [equation.invars[0]]
+    }
+
+
+def _corner(starts: Sequence[Value]) -> list[Array]:
+    return [*(start.array for start in starts), jnp.zeros((), jnp.result_type(starts[0].array))]
+
+
+def _mapped(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    """JAX's own rule, for the primitives that keep the last axis last or have no better one."""
+    axes = [-1 if value.laned else None for value in inputs]
+    mapped = jax.vmap(functools.partial(bind, equation), tuple(axes), -1)
+    return mapped(*(value.array for value in inputs))
+
+
+def _elementwise(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    shape = (*equation.outvars[0].aval.shape, lanes.width)
+
+    def widen(value: Value) -> Array:
+        rank = jnp.ndim(value.array) - value.laned
+        axes = [*range(rank), *([len(shape) - 1] if value.laned else [])]
+        if jnp.shape(value.array) == shape:
+            return jnp.asarray(value.array)
+        return lax.broadcast_in_dim(value.array, shape, axes)
+
+    return bind(equation, *map(widen, inputs))
+
+
+def _broadcast(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
+    return [lax.broadcast_in_dim(inputs[0].array, (*shape, lanes.width), (*axes, len(shape)))]
+
+
+def _reshape(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    if equation.params["dimensions"] is not None:
+        return _mapped(lanes, equation, inputs)
+    return [lax.reshape(inputs[0].array, (*equation.params["new_sizes"], lanes.width))]
+
+
+def _transpose(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    order = equation.params["permutation"]
+    return [lax.transpose(inputs[0].array, (*order, len(order)))]
+
+
+def _joined(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    return bind(equation, *map(lanes.spread, inputs))
+
+
+def _dynamic_slice(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    operand, *starts = inputs
+    if not starts or any(start.laned for start in starts):
+        return _mapped(lanes, equation, inputs)
+    sizes = (*equation.params["slice_sizes"], lanes.width)
+    return [lax.dynamic_slice(operand.array, _corner(starts), sizes, allow_negative_indices=False)]
+
+
+def _dynamic_update(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    operand, update, *starts = inputs
+    if not starts or any(start.laned for start in starts):
+        return _mapped(lanes, equation, inputs)
+    whole, new = lanes.spread(operand), lanes.spread(update)
+    return [lax.dynamic_update_slice(whole, new, _corner(starts), allow_negative_indices=False)]
+
+
+_RULES: dict[str, Callable[[_Lanes, Equation, list[Value]], list[Array]]] = {
+    "broadcast_in_dim": _broadcast,
+    "concatenate": _joined,
+    "dynamic_slice": _dynamic_slice,
+    "dynamic_update_slice": _dynamic_update,
+    "reshape": _reshape,
+    "stack": _joined,
+    "transpose": _transpose,
+}

@@ -1,0 +1,204 @@
+"""L-BFGS: the limited-memory quasi-Newton method, for smooth problems of any size."""
+
+import dataclasses
+import functools
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal
+
+from jax import Array
+from jax.typing import ArrayLike
+
+from jqn._core import driver
+from jqn._core.layout import Layout
+from jqn._core.method import Step, Turn
+from jqn._core.problem import Point, Problem
+from jqn._core.pytree import PyTree, record, static
+from jqn._core.result import Result
+from jqn._core.state import State
+from jqn._curvature.history import History
+from jqn._curvature.operator import InverseHessian
+from jqn._curvature.precond import Precond
+from jqn._linesearch.descent import Course, descend
+from jqn._linesearch.search import LineSearch
+
+__all__ = ["init", "run", "update"]
+
+_Memory = tuple[History, Course]
+
+
+@record
+class _LBFGS:
+    precond: Precond
+    memory: int = static()
+    linesearch: LineSearch = static()
+
+    @classmethod
+    def parse(cls, memory: int, linesearch: str, precond: Any, problem: Problem) -> "_LBFGS":
+        if not isinstance(memory, numbers.Integral):
+            raise TypeError(f"memory sets a shape, so it must be a Python integer, not {memory!r}.")
+        if memory < 1:
+            raise ValueError(f"memory must be at least 1, not {memory}. The usual value is 10.")
+        return cls(Precond.parse(precond, problem), int(memory), LineSearch.named(linesearch))
+
+    def is_valid(self) -> Array:
+        return self.precond.is_valid()
+
+    def start(self, x: Array, earlier: _Memory | None) -> _Memory:
+        if earlier is not None:
+            return earlier[0].resized(self.memory, x.dtype), Course.begin(x.dtype)
+        # The identity has no scale, and takes one from the first gradient.
+        gamma = 0.0 if self.precond.is_identity else 1.0
+        return History.empty(self.memory, x, gamma), Course.begin(x.dtype)
+
+    def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
+        history, course = memory
+        direction = -history.times(point.grad, self.precond)
+        step, trial, least_curvature, forget = descend(
+            problem, self.linesearch, point, direction, course, turn
+        )
+        s, y = trial.x - point.x, trial.grad - point.grad
+        history = history.emptied(forget)
+        history = history.pushed(s, y, least_curvature, step.moved, turn.first, self.precond)
+        return step._replace(memory=(history, step.memory))
+
+    def residual(self, point: Point) -> Array:
+        return point.grad
+
+    def hess_inv(self, memory: _Memory, layout: Layout) -> InverseHessian:
+        return InverseHessian(memory[0], self.precond, layout)
+
+
+def run(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    memory: int = 10,
+    linesearch: Literal["zoom", "backtracking"] = "zoom",
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
+    maxiter: ArrayLike | None = None,
+    maxfev: ArrayLike | None = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    has_aux: bool = False,
+    jac: bool | Callable[..., PyTree] | None = None,
+    mode: Literal["reverse", "forward"] = "reverse",
+    warm_start: State | None = None,
+    trace: bool | Literal["x"] = False,
+) -> Result:
+    """Minimise ``fun(x, *args)`` from ``x0``.
+
+    Each iteration searches along -H·∇f. H is γ times ``precond``, updated with each of the last
+    ``memory`` steps s and gradient changes y by the BFGS formula
+
+        H ← (I - ρ·s·yᵀ) H (I - ρ·y·sᵀ) + ρ·s·sᵀ,   ρ = 1 / yᵀs,   γ = sᵀy / yᵀ·precond·y.
+
+    See Liu and Nocedal (1989), "On the limited memory BFGS method for large scale optimization".
+
+    Args:
+        fun: The objective, written in JAX. It returns a real scalar.
+        x0: The start: an array, a number, or any pytree of them, real or complex.
+        args: Further arguments of ``fun``.
+        memory: How many pairs to keep.
+        linesearch: ``"zoom"`` for the strong Wolfe conditions, ``"backtracking"`` for Armijo's.
+        precond: The initial inverse Hessian: a positive diagonal shaped like ``x0``, or a
+            symmetric positive definite linear function of such a pytree.
+        maxiter: The limit on iterations; 10,000 by default.
+        maxfev: The limit on evaluations; none by default.
+        gtol: Stop when no entry of the gradient exceeds this. With no tolerance given, the test
+            follows the dtype and the scale of the problem (docs/stopping.md).
+        ftol: Stop when a step changes ``fun`` by less than ``ftol · max(1, |fun|)``.
+        xtol: Stop when a step changes no entry by as much as ``xtol · (xtol + max|x|)``.
+        has_aux: ``fun`` returns ``(value, aux)``.
+        jac: ``True`` if ``fun`` also returns its gradient, as ``jax.value_and_grad`` would; or a
+            function ``jac(x, *args)``. By default ``fun`` is differentiated.
+        mode: ``"forward"`` for a ``fun`` that reverse mode cannot differentiate.
+        warm_start: The state of a similar problem, whose curvature is kept.
+        trace: ``True`` records each iteration; ``"x"`` records the iterates too.
+
+    Returns:
+        A `jqn.Result`. A numerical failure is reported in its ``status``, never raised.
+
+    >>> import jax.numpy as jnp
+    >>> import jqn
+    >>> def rosenbrock(x):
+    ...     return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+    >>> result = jqn.lbfgs.run(rosenbrock, [-1.2, 1.0])
+    >>> bool(result.success), bool(jnp.allclose(result.x, 1.0, atol=1e-3))
+    (True, True)
+    """
+    make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
+    return driver.run(*driver.prepare(
+        make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
+        xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
+    ))  # fmt: skip
+
+
+def init(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    args: tuple[Any, ...] = (),
+    *,
+    memory: int = 10,
+    linesearch: Literal["zoom", "backtracking"] = "zoom",
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
+    maxiter: ArrayLike | None = None,
+    maxfev: ArrayLike | None = None,
+    gtol: ArrayLike | None = None,
+    ftol: ArrayLike | None = None,
+    xtol: ArrayLike | None = None,
+    has_aux: bool = False,
+    jac: bool | Callable[..., PyTree] | None = None,
+    mode: Literal["reverse", "forward"] = "reverse",
+    warm_start: State | None = None,
+    trace: bool | Literal["x"] = False,
+) -> State:
+    """Evaluate ``fun`` at ``x0``, and return the first state. The arguments are those of `run`.
+
+    >>> import jqn
+    >>> state = jqn.lbfgs.init(lambda x: (x - 3) ** 2, 1.0, gtol=1e-4)
+    >>> float(state.fun), bool(state.status == jqn.Status.RUNNING)
+    (4.0, True)
+    """
+    make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
+    return driver.init(*driver.prepare(
+        make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
+        xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
+    ))  # fmt: skip
+
+
+def update(
+    fun: Callable[..., Any],
+    state: State,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: bool | Callable[..., PyTree] | None = None,
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
+) -> State:
+    """Take one iteration of `run`. A state that has stopped comes back unchanged.
+
+    Args:
+        fun: The objective that `init` was given.
+        state: From `init` or `update`. It carries the options.
+        args: The arguments that `init` was given.
+        jac: The callable that `init` was given, if any.
+        precond: Stands in for the one that `init` was given, in this iteration.
+
+    >>> import jqn
+    >>> def fun(x):
+    ...     return (x - 3) ** 2
+    >>> state = jqn.lbfgs.init(fun, 1.0)
+    >>> while state.status == jqn.Status.RUNNING:
+    ...     state = jqn.lbfgs.update(fun, state)
+    >>> round(float(state.x), 4)
+    3.0
+    """
+
+    def revise(method: _LBFGS, problem: Problem) -> _LBFGS:
+        if precond is None:
+            return method
+        return dataclasses.replace(method, precond=Precond.parse(precond, problem))
+
+    return driver.update(fun, state, args, jac, revise)
