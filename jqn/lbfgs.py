@@ -45,21 +45,14 @@ class _LBFGS:
         return self.precond.is_valid()
 
     def start(self, x: Array, earlier: _Memory | None) -> _Memory:
-        if earlier is not None:
-            return earlier[0].resized(self.memory, x.dtype), Course.begin(x.dtype)
-        # The identity has no scale, and takes one from the first gradient.
-        gamma = 0.0 if self.precond.is_identity else 1.0
-        return History.empty(self.memory, x, gamma), Course.begin(x.dtype)
+        history = History.empty(self.memory, x, self.precond)
+        return history.filled_from(earlier[0]) if earlier else history, Course.begin(x.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         history, course = memory
-        direction = -history.times(point.grad, self.precond)
-        step, trial, least_curvature, forget = descend(
-            problem, self.linesearch, point, direction, course, turn
-        )
-        s, y = trial.x - point.x, trial.grad - point.grad
-        history = history.emptied(forget)
-        history = history.pushed(s, y, least_curvature, step.moved, turn.first, self.precond)
+        direction = -history.times(point.grad, self.precond, is_gradient=True)
+        step, pair, forget = descend(problem, self.linesearch, point, direction, course, turn)
+        history = history.emptied(forget).pushed(pair, step.point.grad, self.precond, turn)
         return step._replace(memory=(history, step.memory))
 
     def residual(self, point: Point) -> Array:

@@ -1,6 +1,7 @@
 """The one loop that drives every method: ``init``, ``update`` and ``run``."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -153,20 +154,21 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
 
 def _init(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
-    loop = _turn(problem, setup.method, setup.rules, state._loop)
+    loop = _turn(problem, setup.method, setup.rules, state._loop, setup.earlier is not None)
     return dataclasses.replace(state, _loop=vary(loop, varying_axes(loop)))
 
 
 def _run(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
-    loop = accelerated(_finish, problem, setup.method, setup.rules, state._loop)
+    finish = functools.partial(_finish, is_warm=setup.earlier is not None)
+    loop = accelerated(finish, problem, setup.method, setup.rules, state._loop)
     return dataclasses.replace(state, _loop=loop)
 
 
-def _finish(problem: Problem, method: Method, rules: Rules, start: Loop) -> Loop:
+def _finish(problem: Problem, method: Method, rules: Rules, start: Loop, is_warm: bool) -> Loop:
     return while_loop(
         lambda loop: is_running(loop.status),
-        lambda loop: _turn(problem, method, rules, loop),
+        lambda loop: _turn(problem, method, rules, loop, is_warm),
         start,
     )
 
@@ -175,15 +177,16 @@ def _iterate(problem: Problem, method: Method, rules: Rules, start: Loop) -> Loo
     """Take turns until one moves: a failed search and its retry are one iteration."""
     return while_loop(
         lambda loop: is_running(loop.status) & (loop.nit == start.nit),
-        lambda loop: _turn(problem, method, rules, loop),
+        lambda loop: _turn(problem, method, rules, loop, is_warm=False),
         start,
     )
 
 
-def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop) -> Loop:
+def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: bool) -> Loop:
     first = ~loop.started
     valid = rules.is_valid() & method.is_valid()
-    turn = Turn(first, rules.maxfev - loop.nfev, loop.gauges.stalled(loop.nit), loop.gauges)
+    stalled = loop.gauges.stalled(rules, loop.nit)
+    turn = Turn(first, rules.maxfev - loop.nfev, stalled, loop.gauges, is_warm)
 
     step = method.step(problem, loop.point, loop.memory, turn)
     point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev

@@ -17,6 +17,7 @@ class Turn(NamedTuple):
     budget: Array  # evaluations left, at least 1
     stalled: Array  # Nothing has improved for long: give a verdict.
     gauges: Gauges
+    is_warm: bool  # The first turn may find the memory of a warm start.
 
 
 class Step(NamedTuple):

@@ -20,9 +20,11 @@ _NO_LIMIT = 2**30  # Fits int32, and survives a trip through float32.
 _LOOSEST_DEFAULT_GTOL = 1e-5
 
 # Turns without a new low of the value or the optimality that count as a stall. A slow solve is
-# less monotone, so it gets one more for every `_TURNS_PER_EXTRA_PATIENCE` it has taken.
+# less monotone, so it gets one more for every few iterations it has taken. A tolerance of the
+# caller's is worth a longer wait, since a stall is then a failure.
 _PATIENCE = 10
-_TURNS_PER_EXTRA_PATIENCE = 4
+_PATIENCE_WITH_TOLERANCE = 50
+_ITERATIONS_PER_EXTRA_TURN = 4
 
 
 @record
@@ -90,7 +92,7 @@ class Gauges(NamedTuple):
     x_size: Array
     scale: Array  # optimality · max(1, x_size) at the start: the yardstick of the default gtol
     lowest_value: Array
-    lowest_optimality: Array
+    lowest_optimality: Array  # since the value last fell
     idle: Array  # turns since either of the last two fell
 
     @classmethod
@@ -100,19 +102,20 @@ class Gauges(NamedTuple):
 
     def read(self, value: Array, optimality: Array, x_size: Array, first: Array) -> "Gauges":
         lower_value = first | (value < self.lowest_value)
-        lower_optimality = first | (optimality < self.lowest_optimality)
+        improved = lower_value | (optimality < self.lowest_optimality)
         scale = optimality * jnp.maximum(1, x_size)
         return Gauges(
             optimality,
             x_size,
             jnp.where(first & (scale > self.scale), scale, self.scale),
             jnp.where(lower_value, value, self.lowest_value),
-            jnp.where(lower_optimality, optimality, self.lowest_optimality),
-            jnp.where(lower_value | lower_optimality, 0, self.idle + 1),
+            jnp.where(improved, optimality, self.lowest_optimality),
+            jnp.where(improved, 0, self.idle + 1),
         )
 
-    def stalled(self, nit: Array) -> Array:
-        return (self.idle - _PATIENCE) * _TURNS_PER_EXTRA_PATIENCE >= nit
+    def stalled(self, rules: Rules, nit: Array) -> Array:
+        patience = jnp.where(rules.uses_defaults(), _PATIENCE, _PATIENCE_WITH_TOLERANCE)
+        return (self.idle - patience) * _ITERATIONS_PER_EXTRA_TURN >= nit
 
 
 class Change(NamedTuple):

@@ -54,7 +54,7 @@ class InverseHessian:
 
 
 def _times(operator: InverseHessian, columns: Array) -> Array:
-    times = functools.partial(operator._history.times, precondition=operator._precond)
+    times = functools.partial(operator._history.times, precond=operator._precond)
     return times(columns) if columns.ndim == 1 else jax.vmap(times, 1, 1)(columns)
 
 

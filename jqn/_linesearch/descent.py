@@ -15,6 +15,7 @@ from jqn._core.method import Step, Turn
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import choose, dot, while_loop
 from jqn._core.status import Status, first_that_holds
+from jqn._curvature.history import Pair
 from jqn._linesearch.interpolate import Sample
 from jqn._linesearch.search import MOST_TRIALS, Line, LineSearch, Search
 
@@ -42,8 +43,7 @@ class Descent(NamedTuple):
     """A turn's outcome. ``step.memory`` is the next `Course`."""
 
     step: Step
-    trial: Point  # the last point evaluated
-    least_curvature: Array  # An s·y below this is rounding error.
+    pair: Pair
     forget: Array  # The method should drop its memory.
 
 
@@ -58,9 +58,8 @@ def descend(
     eps, gauges = problem.eps, turn.gauges
     probing = turn.stalled | (course.failures >= 2)
     searching = ~(turn.first | probing)
-    direction = jnp.where(
-        searching, direction, jnp.where(probing, -point.grad / gauges.optimality, 0)
-    )
+    downhill = jnp.where(probing, -1 / gauges.optimality, 0)
+    direction = jnp.where(searching, direction, downhill * point.grad)
     first_step = jnp.where(probing, _probe_length(point, turn, eps), course.first_step)
 
     origin = Sample(jnp.zeros_like(point.value), point.value, dot(point.grad, direction))
@@ -74,8 +73,8 @@ def descend(
     def try_step(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
         search = carry[0]
         trial = problem.evaluate(point.x + search.step * direction)
-        # A step that overflows x is too long, even where the objective stays finite.
-        slope = jnp.sum(jnp.where(jnp.isfinite(trial.x), trial.grad * direction, jnp.nan))
+        # x - x is NaN if the step overflowed x, which is too long even where fun stays finite.
+        slope = jnp.sum(trial.grad * direction + (trial.x - trial.x))
         return linesearch.advance(line, search, trial.value, slope), trial, slope
 
     start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
@@ -84,7 +83,9 @@ def descend(
     )
 
     moved = searching & search.found_step
-    failed = searching & ~search.satisfied
+    # A search that was misled by rounding, and has now measured it, is no fault of the direction.
+    misled = search.noise > jnp.maximum(course.noise, line.usual_noise)
+    failed = searching & ~search.satisfied & ~misled
     bent_down = moved & (slope <= origin.slope)
     next_course = Course(
         first_step=jnp.where(bent_down, _GROWTH * search.step, 1),
@@ -102,11 +103,12 @@ def descend(
         (turn.stalled, Status.NO_PROGRESS),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
+    least_curvature = jnp.where(moved, -eps * search.step * origin.slope, jnp.inf)
     new_point = choose(moved | turn.first, trial, point)
+    pair = Pair(new_point.x - point.x, new_point.grad - point.grad, least_curvature)
     return Descent(
-        Step(new_point, next_course, search.trials, moved, moved & ~failed, verdict),
-        trial,
-        least_curvature=-eps * search.step * origin.slope,
+        Step(new_point, next_course, search.trials, moved, moved & search.satisfied, verdict),
+        pair,
         forget=failed & (search.trials < turn.budget),
     )
 

@@ -22,12 +22,14 @@ class Sample(NamedTuple):
     slope: Array
 
 
-def next_step(previous_left: Sample, left: Sample, right: Sample, reach: Array) -> Array:
+def next_step(previous_left: Sample, left: Sample, right: Sample, reach: Array, noise: Array) -> Array:
     """Interpolate in the bracket or, while there is none, extrapolate beyond ``left``."""
     bracketed = right.step > 0
     a, b = choose(bracketed, (left, right), (previous_left, left))
     width = b.step - a.step
-    mean_slope = (b.value - a.value) / width
+    rise = b.value - a.value
+    # Where the values are all rounding, the slopes alone decide: the cubic becomes a secant step.
+    mean_slope = jnp.where(abs(rise) <= noise, (a.slope + b.slope) / 2, rise / width)
     cubic = _cubic_minimum(a.slope, mean_slope, b.slope)
 
     beyond = jnp.where(cubic > 1, jnp.clip(cubic, 2, 1 + reach), 1 + reach)

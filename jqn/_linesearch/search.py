@@ -113,7 +113,8 @@ class LineSearch:
         gives_up = spent | _is_repeat(search, trial) | ~(origin.slope < 0)
         done = satisfied | search.returning | (gives_up & (is_best | (best_step == 0)))
 
-        step = jnp.where(gives_up, best_step, next_step(search.left, left, right, search.reach))
+        step = next_step(search.left, left, right, search.reach, allowance)
+        step = jnp.where(gives_up, best_step, step)
         return Search(
             step=jnp.where(done, trial.step, step),
             left=left,

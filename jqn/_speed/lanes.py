@@ -235,9 +235,23 @@ def _dynamic_update(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> l
     return [lax.dynamic_update_slice(whole, new, _corner(starts), allow_negative_indices=False)]
 
 
+def _cond(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    index, *operands = inputs
+    if index.laned or "branches_platforms" in equation.params:
+        return _mapped(lanes, equation, inputs)
+
+    def branch(jaxpr: Jaxpr) -> list[Array]:
+        return [lanes.spread(value) for value in lanes.run(jaxpr, operands)]
+
+    branches = [functools.partial(branch, jaxpr) for jaxpr in equation.params["branches"]]
+    outputs: list[Array] = lax.switch(index.array, branches)
+    return outputs
+
+
 _RULES: dict[str, Callable[[_Lanes, Equation, list[Value]], list[Array]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": _joined,
+    "cond": _cond,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "reshape": _reshape,
