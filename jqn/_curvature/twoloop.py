@@ -1,7 +1,7 @@
 """The two-loop recursion (Nocedal and Wright, Numerical Optimization, algorithm 7.4).
 
 `on_vectors` is the recursion as printed. `on_coefficients` gives the same product from the pairs'
-inner products, so that the long vectors are touched in four matrix products and not in 4m steps.
+inner products, so that the long vectors are touched in a few matrix products, not in 4m steps.
 """
 
 from collections.abc import Callable
@@ -13,9 +13,9 @@ from jax import Array, lax
 
 from jqn._core.pytree import dot, vary, varying_axes
 
-# XLA splits a sum written out term by term between cores, and a matrix-vector product it does
-# not. That pays from about this length, and while the terms are few enough to stream at once.
-_LONG_VECTOR = 50_000
+Preconditioner = Callable[[Array], Array]
+
+# The most pairs whose vectors one pass streams at once.
 _FEW_TERMS = 20
 
 
@@ -42,8 +42,43 @@ class Ring(NamedTuple):
         return lax.fori_loop(jnp.zeros_like(used), used, visit, start)
 
 
-def on_vectors(ring: Ring, initial: Callable[[Array], Array], vector: Array) -> Array:
-    """H·vector, where H is the ``initial`` matrix updated with the ring's pairs."""
+class Gram(NamedTuple):
+    """Inner products of a ring's pairs with each other and with a vector v.
+
+    The last two are kept only for very long vectors with no preconditioner: they save a pass.
+    """
+
+    sv: Array  # sᵢ·v
+    ys: Array  # yⱼ·sᵢ in row j, for j newer than i; the other entries reach no coefficient
+    yv: Array | None  # yᵢ·v
+    yy: Array | None  # yᵢ·yⱼ
+
+    def with_vector(self, ring: Ring, vector: Array) -> "Gram":
+        yv = None if self.yy is None else project(ring.y, vector)
+        return self._replace(sv=project(ring.s, vector), yv=yv)
+
+    def with_pairs(self, ring: Ring) -> "Gram":
+        yy = None if self.yy is None else project(ring.y, ring.y)
+        return self._replace(ys=project(ring.y, ring.s), yy=yy)
+
+    def advanced(self, ring: Ring, gradient: Array, written: Array, new_yy: Array) -> "Gram":
+        """Move v from the last gradient to this one; their difference is the new y.
+
+        So its products are differences too, as exact as y itself, and cost no pass of their own.
+        ``written`` marks the slot that now holds it, if any.
+        """
+        new = self.with_vector(ring, gradient)
+        in_row, in_column = written[:, None], written[None, :]
+        new = new._replace(ys=jnp.where(in_row, (new.sv - self.sv)[None, :], self.ys))
+        if self.yy is None or self.yv is None or new.yv is None:
+            return new
+        products = jnp.where(written, new_yy, new.yv - self.yv)
+        yy = jnp.where(in_row, products[None, :], self.yy)
+        return new._replace(yy=jnp.where(in_column, products[:, None], yy))
+
+
+def on_vectors(ring: Ring, gamma: Array, precondition: Preconditioner, vector: Array) -> Array:
+    """H·vector, where H is ``gamma`` times ``precondition``, updated with the ring's pairs."""
 
     def project_out(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         q, alphas = carry
@@ -56,40 +91,47 @@ def on_vectors(ring: Ring, initial: Callable[[Array], Array], vector: Array) -> 
         return r + (row(alphas, slot) - beta) * row(ring.s, slot), alphas
 
     q, alphas = ring.sweep(project_out, (vector, jnp.zeros_like(ring.rho)), newest_first=True)
-    return ring.sweep(correct, (initial(q), alphas), newest_first=False)[0]
+    return ring.sweep(correct, (gamma * precondition(q), alphas), newest_first=False)[0]
 
 
 def on_coefficients(
-    ring: Ring, initial: Callable[[Array], Array], vector: Array, along_s: Array, crossed: Array
+    ring: Ring, gram: Gram, gamma: Array, precondition: Preconditioner, vector: Array
 ) -> Array:
-    """The same, given ``along_s`` = S·vector and ``crossed[j, i]`` = yⱼ·sᵢ for j newer than i.
-
-    The other entries of ``crossed`` reach only coefficients that a loop has already passed.
-    """
+    """The same, from inner products. ``gram`` must hold those of this ``vector``."""
 
     def project_out(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         s_dot_q, alphas = carry
         alpha = row(ring.rho, slot) * row(s_dot_q, slot)
-        return s_dot_q - alpha * row(crossed, slot), with_row(alphas, slot, alpha)
+        return s_dot_q - alpha * row(gram.ys, slot), with_row(alphas, slot, alpha)
 
     def correct(slot: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         y_dot_r, weights = carry
         weight = row(weights, slot) - row(ring.rho, slot) * row(y_dot_r, slot)
-        return y_dot_r + weight * row(crossed, slot, axis=1), with_row(weights, slot, weight)
+        return y_dot_r + weight * row(gram.ys, slot, axis=1), with_row(weights, slot, weight)
 
-    _, alphas = ring.sweep(project_out, (along_s, jnp.zeros_like(ring.rho)), newest_first=True)
-    r = initial(vector - _combine(alphas, ring.y))
-    _, weights = ring.sweep(correct, (project(ring.y, r), alphas), newest_first=False)
-    return r + _combine(weights, ring.s)
+    _, alphas = ring.sweep(project_out, (gram.sv, jnp.zeros_like(ring.rho)), newest_first=True)
+    if gram.yy is None or gram.yv is None:
+        combine = _combine
+        r = gamma * precondition(vector - combine(alphas, ring.y))
+        y_dot_r = project(ring.y, r)
+    else:  # r is then read only once, so both combinations fuse into one pass.
+        combine = _combine_by_terms if len(alphas) <= _FEW_TERMS else _combine
+        r = gamma * (vector - combine(alphas, ring.y))
+        y_dot_r = gamma * (gram.yv - project(gram.yy, alphas))
+    _, weights = ring.sweep(correct, (y_dot_r, alphas), newest_first=False)
+    return r + combine(weights, ring.s)
 
 
-def project(rows: Array, vector: Array) -> Array:
-    return jnp.inner(vector, rows, precision=lax.Precision.HIGHEST)
+def project(rows: Array, onto: Array) -> Array:
+    return jnp.inner(rows, onto, precision=lax.Precision.HIGHEST)
 
 
 def _combine(weights: Array, rows: Array) -> Array:
-    if rows.shape[1] < _LONG_VECTOR or len(rows) > _FEW_TERMS:
-        return jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
+    return jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
+
+
+def _combine_by_terms(weights: Array, rows: Array) -> Array:
+    """XLA fuses this sum and splits it between cores; a matrix-vector product it does not."""
     terms = [weights[index] * rows[index] for index in range(len(rows))]
     return sum(terms[1:], terms[0])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jqn._core.method import Step, Turn
 from jqn._core.problem import Point, Problem
@@ -75,12 +75,14 @@ def descend(
         trial = problem.evaluate(point.x + search.step * direction)
         # x - x is NaN if the step overflowed x, which is too long even where fun stays finite.
         slope = jnp.sum(trial.grad * direction + (trial.x - trial.x))
-        return linesearch.advance(line, search, trial.value, slope), trial, slope
+        return linesearch.advance(line, search, trial.value, slope), trial._replace(x=None), slope
 
     start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
+    blank = problem.unevaluated(point.x)._replace(x=None)
     search, trial, slope = while_loop(
-        lambda carry: ~carry[0].done, try_step, (start, point, origin.slope)
+        lambda carry: ~carry[0].done, try_step, (start, blank, origin.slope)
     )
+    trial = trial._replace(x=point.x + search.step * direction)
 
     moved = searching & search.found_step
     # A search that was misled by rounding, and has now measured it, is no fault of the direction.
@@ -95,17 +97,19 @@ def descend(
     )
     end = Sample(search.step, trial.value, slope)
     finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
+    new_point = choose(moved | turn.first, trial, point)
+    at_floor = lax.cond(probing, lambda: _is_rounding_floor(new_point, origin, end, course.noise, eps), lambda: probing)
     verdict = first_that_holds(
         (searching | (turn.first & finite), Status.RUNNING),
         (probing & (point.value < -np.sqrt(jnp.finfo(problem.value_dtype).max)), Status.UNBOUNDED),
         (~finite, Status.NON_FINITE),
-        (_is_rounding_floor(point, origin, end, course.noise, eps), Status.CONVERGED_PRECISION),
+        (at_floor, Status.CONVERGED_PRECISION),
         (turn.stalled, Status.NO_PROGRESS),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
-    least_curvature = jnp.where(moved, -eps * search.step * origin.slope, jnp.inf)
-    new_point = choose(moved | turn.first, trial, point)
-    pair = Pair(new_point.x - point.x, new_point.grad - point.grad, least_curvature)
+    bend = slope - origin.slope
+    curvature = jnp.where(moved & (bend > -eps * origin.slope), search.step * bend, 0)
+    pair = Pair(search.step * direction, trial.grad - point.grad, curvature)
     return Descent(
         Step(new_point, next_course, search.trials, moved, moved & search.satisfied, verdict),
         pair,
