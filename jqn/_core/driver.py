@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jqn._core import trace as traces
+from jqn._core.arithmetic import largest
 from jqn._core.implicit import differentiable
 from jqn._core.layout import split
 from jqn._core.method import Method, Turn
 from jqn._core.problem import Problem, Signature, define
 from jqn._core.program import call_compiled
-from jqn._core.pytree import PyTree, largest, record, static, vary, varying_axes, while_loop
+from jqn._core.pytree import PyTree, record, static, vary, varying_axes, while_loop
 from jqn._core.result import Result
 from jqn._core.state import FORMAT_VERSION, Loop, State
 from jqn._core.status import Status, first_that_holds, is_running

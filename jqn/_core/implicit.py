@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import largest
+from jqn._core.arithmetic import largest
 from jqn._core.state import State
 from jqn._core.status import is_converged
 

@@ -30,16 +30,6 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
 
 
-def dot(a: Array, b: Array) -> Array:
-    # Not `a @ b`, which accelerators round to a lower precision by default.
-    return jnp.sum(a * b)
-
-
-def largest(vector: Array) -> Array:
-    """The largest magnitude in a vector. It may miss a NaN."""
-    return jnp.max(jnp.abs(vector))
-
-
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The ``shard_map`` axes along which any leaf differs between devices."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))

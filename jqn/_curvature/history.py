@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._core.method import Turn
-from jqn._core.pytree import dot
+from jqn._core.arithmetic import dot, once
 from jqn._curvature import twoloop
 from jqn._curvature.precond import Precond
 from jqn._curvature.scaling import Scaling
@@ -83,7 +83,7 @@ class History(NamedTuple):
         s, y, old = pair.s, pair.y, self.ring
         sy, yy = pair.curvature, dot(y, self._preconditioned(y, precond))
         rho, gamma = 1 / sy, sy / yy
-        usable = (gamma > 0) & jnp.isfinite(rho + gamma)
+        usable = once((gamma > 0) & jnp.isfinite(rho + gamma))
         rho, slot = jnp.where(usable, rho, 0), old.slot(old.count)
 
         def written(array: Array, new: Array) -> Array:
@@ -100,7 +100,7 @@ class History(NamedTuple):
         limit = float(jnp.finfo(yy.dtype).max) ** 0.5
         unit_step = jnp.clip(lax.rsqrt(yy), 1 / limit, limit)
         gamma = jnp.where(usable, gamma, jnp.where(self.gamma > 0, self.gamma, unit_step))
-        scaling = self.scaling and self.scaling.observed(s, y, rho, old.count)
+        scaling = self.scaling and self.scaling.after_turn(ring)
         return History(ring, gram, gamma, scaling)
 
     def emptied(self, when: Array) -> "History":

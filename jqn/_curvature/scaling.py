@@ -8,13 +8,16 @@ window of 2n steps, the diagonals of the two sums show each variable's scale, an
 minimises the misfit (Σρ·sᵀD⁻¹s)(Σρ·yᵀDy), which is least where every s = D·y.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.pytree import dot
+from jqn._core.arithmetic import dot, total
+from jqn._core.pytree import choose
+from jqn._curvature.twoloop import Ring, row
 
 # A solve that ends sooner than this is textbook L-BFGS throughout.
 _SHORTEST_WINDOW = 100
@@ -35,22 +38,34 @@ class Scaling(NamedTuple):
             return None
         return cls(jnp.ones_like(x), jnp.zeros_like(x), jnp.zeros_like(x))
 
-    def observed(self, s: Array, y: Array, rho: Array, count: Array) -> "Scaling":
-        """Take in a pair, unless its ``rho`` is 0. ``count`` is the number of turns so far."""
-        scaling = Scaling(
-            self.diagonal,
-            self.step_squares + jnp.where(rho > 0, rho * s * s, 0),
-            self.change_squares + jnp.where(rho > 0, rho * y * y, 0),
-        )
-        window = np.int32(max(_SHORTEST_WINDOW, 2 * s.size))
-        due = lax.rem(count, window) == window - 1
-        revised: Scaling = lax.cond(due, Scaling._revised, lambda same: same, scaling)
-        return revised
+    def after_turn(self, ring: Ring) -> "Scaling":
+        """Take in the ring's pairs each time it comes round."""
+        memory, size = ring.s.shape
+        laps = math.ceil(max(_SHORTEST_WINDOW, 2 * size) / memory)
+
+        def add_pair(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            rho, s, y = row(ring.rho, slot), row(ring.s, slot), row(ring.y, slot)
+            return sums[0] + rho * s * s, sums[1] + rho * y * y
+
+        def after_lap(old: Scaling) -> Scaling:
+            steps, changes = ring.sweep(add_pair, old[1:], newest_first=False)
+            new = Scaling(
+                old.diagonal,
+                steps,
+                changes,
+            )
+            return choose(is_multiple(laps * memory), new._revised(), new)
+
+        def is_multiple(period: int) -> Array:
+            return (ring.count > 0) & (lax.rem(ring.count, np.int32(period)) == 0)
+
+        scaling: Scaling = lax.cond(is_multiple(memory), after_lap, lambda same: same, self)
+        return scaling
 
     def _revised(self) -> "Scaling":
         old, steps, changes = self
         steps_seen, changes_seen = dot(steps, 1 / old), dot(changes, old)
-        balanced = jnp.sum(jnp.sqrt(steps) * jnp.sqrt(changes))
+        balanced = total(jnp.sqrt(steps) * jnp.sqrt(changes))
         # The last factor keeps Σρ·yᵀDy, and so the meaning of γ, as it was.
         new = jnp.sqrt(steps) / jnp.sqrt(changes) * (changes_seen / balanced)
         gains = (steps_seen / balanced) * (changes_seen / balanced) > _LEAST_GAIN

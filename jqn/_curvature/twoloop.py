@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.pytree import dot, vary, varying_axes
+from jqn._core.arithmetic import dot
+from jqn._core.pytree import vary, varying_axes
 
 Preconditioner = Callable[[Array], Array]
 
@@ -137,8 +138,12 @@ def _combine_by_terms(weights: Array, rows: Array) -> Array:
 
 
 def row(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
 
 def with_row(array: Array, index: Array, new: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(array, new, index, 0, allow_negative_indices=False)
+    # The bare primitive, which the batching rule recognises as a write in place.
+    corner = [index] + [np.int32(0)] * new.ndim
+    return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)

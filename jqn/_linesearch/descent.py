@@ -5,6 +5,7 @@ that fails too, or the solve has stalled, one last evaluation down the gradient 
 blurred by rounding from a real failure.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jax import Array, lax
 
 from jqn._core.method import Step, Turn
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import choose, dot, while_loop
+from jqn._core.arithmetic import dot, once, total
+from jqn._core.pytree import choose, vary, varying_axes, while_loop
 from jqn._core.status import Status, first_that_holds
 from jqn._curvature.history import Pair
 from jqn._linesearch.interpolate import Sample
@@ -74,7 +76,7 @@ def descend(
         search = carry[0]
         trial = problem.evaluate(point.x + search.step * direction)
         # x - x is NaN if the step overflowed x, which is too long even where fun stays finite.
-        slope = jnp.sum(trial.grad * direction + (trial.x - trial.x))
+        slope = total(trial.grad * direction + (trial.x - trial.x))
         return linesearch.advance(line, search, trial.value, slope), trial._replace(x=None), slope
 
     start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
@@ -84,7 +86,7 @@ def descend(
     )
     trial = trial._replace(x=point.x + search.step * direction)
 
-    moved = searching & search.found_step
+    moved = once(searching & search.found_step)
     # A search that was misled by rounding, and has now measured it, is no fault of the direction.
     misled = search.noise > jnp.maximum(course.noise, line.usual_noise)
     failed = searching & ~search.satisfied & ~misled
@@ -96,16 +98,11 @@ def descend(
         start_value=jnp.where(turn.first, trial.value, course.start_value),
     )
     end = Sample(search.step, trial.value, slope)
-    finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
-    new_point = choose(moved | turn.first, trial, point)
-    at_floor = lax.cond(probing, lambda: _is_rounding_floor(new_point, origin, end, course.noise, eps), lambda: probing)
-    verdict = first_that_holds(
-        (searching | (turn.first & finite), Status.RUNNING),
-        (probing & (point.value < -np.sqrt(jnp.finfo(problem.value_dtype).max)), Status.UNBOUNDED),
-        (~finite, Status.NON_FINITE),
-        (at_floor, Status.CONVERGED_PRECISION),
-        (turn.stalled, Status.NO_PROGRESS),
-        otherwise=Status.LINE_SEARCH_FAILED,
+    new_point = choose(once(moved | turn.first), trial, point)
+    verdict = lax.cond(
+        ~searching,
+        lambda: _verdict(problem, new_point, origin, end, course, turn),
+        lambda: vary(np.int32(Status.RUNNING), varying_axes(end)),
     )
     bend = slope - origin.slope
     curvature = jnp.where(moved & (bend > -eps * origin.slope), search.step * bend, 0)
@@ -114,6 +111,24 @@ def descend(
         Step(new_point, next_course, search.trials, moved, moved & search.satisfied, verdict),
         pair,
         forget=failed & (search.trials < turn.budget),
+    )
+
+
+def _verdict(
+    problem: Problem, point: Point, origin: Sample, end: Sample, course: Course, turn: Turn
+) -> Array:
+    """Judge a turn that only evaluated: the first, or a probe."""
+    finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
+    # The square of a value beyond this overflows, which no meaningful minimum's does.
+    bottomless = point.value < -math.sqrt(jnp.finfo(problem.value_dtype).max)
+    at_floor = _is_rounding_floor(point, origin, end, course.noise, problem.eps)
+    return first_that_holds(
+        (turn.first & finite, Status.RUNNING),
+        (~turn.first & bottomless, Status.UNBOUNDED),
+        (~finite, Status.NON_FINITE),
+        (at_floor, Status.CONVERGED_PRECISION),
+        (turn.stalled, Status.NO_PROGRESS),
+        otherwise=Status.LINE_SEARCH_FAILED,
     )
 
 
@@ -129,5 +144,5 @@ def _is_rounding_floor(
     """Whether all that steepest descent could gain is less than rounding f or x changes f by."""
     distance = end.step * origin.slope / (origin.slope - end.slope)
     gain = -origin.slope * distance / 2
-    rounding = _ROUNDINGS * eps * (abs(point.value) + jnp.sum(abs(point.grad * point.x)))
+    rounding = _ROUNDINGS * eps * (abs(point.value) + total(abs(point.grad * point.x)))
     return (end.slope > origin.slope) & (gain <= rounding + noise)

@@ -22,7 +22,9 @@ class Sample(NamedTuple):
     slope: Array
 
 
-def next_step(previous_left: Sample, left: Sample, right: Sample, reach: Array, noise: Array) -> Array:
+def next_step(
+    previous_left: Sample, left: Sample, right: Sample, reach: Array, noise: Array
+) -> Array:
     """Interpolate in the bracket or, while there is none, extrapolate beyond ``left``."""
     bracketed = right.step > 0
     a, b = choose(bracketed, (left, right), (previous_left, left))

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._core.arithmetic import once
 from jqn._core.pytree import choose
 from jqn._linesearch.interpolate import Sample, next_step
 
@@ -96,22 +97,23 @@ class LineSearch:
         finite = jnp.isfinite(value) & jnp.isfinite(slope)
         allowance = jnp.maximum(line.usual_noise, search.noise)
 
-        decreases = finite & _decreases(origin, trial, allowance)
+        decreases = once(finite & _decreases(origin, trial, allowance))
         satisfied = decreases & (value <= search.best_value + allowance)
         too_long = ~satisfied
         if self.flatness is not None:
             satisfied &= abs(slope) <= -self.flatness * origin.slope
             too_long = ~decreases | (slope > 0) | (value > search.left.value + allowance)
+        too_long, satisfied = once(too_long), once(satisfied)
         left = choose(too_long, search.left, trial)
         right = choose(too_long, trial, search.right)
 
-        is_best = finite & (value < search.best_value)
+        is_best = once(finite & (value < search.best_value))
         best_step = jnp.where(is_best, trial.step, search.best_step)
         trials = search.trials + 1
         # One trial is kept in hand to go back to the best step.
         spent = trials + (best_step > 0).astype(trials.dtype) >= line.most_trials
-        gives_up = spent | _is_repeat(search, trial) | ~(origin.slope < 0)
-        done = satisfied | search.returning | (gives_up & (is_best | (best_step == 0)))
+        gives_up = once(spent | _is_repeat(search, trial) | ~(origin.slope < 0))
+        done = once(satisfied | search.returning | (gives_up & (is_best | (best_step == 0))))
 
         step = next_step(search.left, left, right, search.reach, allowance)
         step = jnp.where(gives_up, best_step, step)

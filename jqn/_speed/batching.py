@@ -1,7 +1,8 @@
 """The forms that a batch of independent loops can take, and the choice between them."""
 
 import functools
-import os
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +15,18 @@ from jqn._speed.jaxprs import Jaxpr, equations, trace_hoisted
 
 Operands = Sequence[Any]
 Form = Callable[[Operands], list[Array]]
+
+# These come from timing batches of several objectives on an AVX2 CPU.
+_SHORT_ARRAY = 48  # elements; a longer one fills SIMD registers without lanes
+_KERNEL_LANES = 64  # More lanes wait longer for their slowest.
+_FEWEST_KERNEL_LANES = 32
+_MOST_LANES = 256  # Outside a kernel, more lanes share the cost of dispatch.
+_FEWEST_LANES = 4
+_BLOCK_ELEMENTS = 500_000  # 4 MB of float64, which stays in the cache
+_MUCH_DATA = 8192  # A member with this much of its own gains nothing from company.
+
+# Primitives whose outputs are stored or passed on, and not computed element by element.
+_STORAGE = {"cond", "dynamic_update_slice", "jit", "scan", "while"}
 
 
 class Batch(NamedTuple):
@@ -45,15 +58,58 @@ def all_at_once(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> l
 
 def on_one_cpu(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> list[Array]:
     """Blocks of lanes that fit the cache and each stop on their own, or one member at a time."""
-    width = _block_width(jaxpr, batches[-1]) if batches else 1
-    if width == 1:
+    block = _choose_block(jaxpr, batches[-1]) if batches else None
+    if block is None:
         return _each(functools.partial(kernel.evaluate, jaxpr), batches, operands)
-    in_blocks = functools.partial(_in_blocks, jaxpr, batches[-1], width)
-    return _each(in_blocks, batches[:-1], operands)
+    return _each(functools.partial(_in_blocks, block, batches[-1]), batches[:-1], operands)
 
 
-def _block_width(jaxpr: Jaxpr, batch: Batch) -> int:
-    return int(os.environ.get("W", 1))
+class _Block(NamedTuple):
+    """The program in lanes."""
+
+    width: int
+    jaxpr: Jaxpr
+    constants: Operands
+
+
+def _choose_block(jaxpr: Jaxpr, batch: Batch) -> _Block | None:
+    longest = max(
+        atom.aval.size
+        for equation in equations(jaxpr)
+        if equation.primitive.name not in _STORAGE
+        for atom in equation.outvars
+    )
+    if kernel.fits(jaxpr):
+        # A kernel has no overhead to share. Lanes pay only if its arrays are too short for SIMD.
+        if longest > _SHORT_ARRAY or batch.size < _FEWEST_KERNEL_LANES:
+            return None
+        block = _block(jaxpr, batch, _KERNEL_LANES)
+        return block if kernel.fits(block.jaxpr) else None
+    data = sum(atom.aval.size for atom in itertools.compress(jaxpr.invars, batch.mapped))
+    state = sum(atom.aval.size for atom in jaxpr.outvars)
+    width = min(_BLOCK_ELEMENTS // (longest + data + state), _MOST_LANES, batch.size)
+    if width < _FEWEST_LANES or data > _MUCH_DATA:
+        return None
+    return _block(jaxpr, batch, width)
+
+
+def _block(jaxpr: Jaxpr, batch: Batch, most_lanes: int) -> _Block:
+    # Even blocks of whole SIMD registers.
+    even = math.ceil(batch.size / math.ceil(batch.size / most_lanes))
+    width = min(8 * math.ceil(even / 8), most_lanes, batch.size)
+    types = [
+        jax.ShapeDtypeStruct(
+            (*atom.aval.shape, width), atom.aval.dtype, weak_type=atom.aval.weak_type
+        )
+        if mapped
+        else atom.aval
+        for atom, mapped in zip(jaxpr.invars, batch.mapped, strict=True)
+    ]
+
+    def in_lanes(*operands: Array) -> list[Array]:
+        return lanes.evaluate(jaxpr, list(map(lanes.Value, operands, batch.mapped)), width)
+
+    return _Block(width, *trace_hoisted(in_lanes, *types)[:2])
 
 
 def _each(form: Form, batches: Sequence[Batch], operands: Operands) -> list[Array]:
@@ -77,24 +133,21 @@ def _in_lanes(jaxpr: Jaxpr, batch: Batch, operands: Operands) -> list[Array]:
     return [jnp.moveaxis(array, -1, 0) for array in lanes.evaluate(jaxpr, values, batch.size)]
 
 
-def _in_blocks(jaxpr: Jaxpr, batch: Batch, width: int, operands: Operands) -> list[Array]:
+def _in_blocks(block: _Block, batch: Batch, operands: Operands) -> list[Array]:
     """The last block overlaps the one before it, so that any size works with no padding."""
 
     def solve_block(index: Array, results: list[Array]) -> list[Array]:
-        start = jnp.minimum(index * width, batch.size - width)
-        block = [
-            jnp.moveaxis(lax.dynamic_slice_in_dim(a, start, width), 0, -1) if mapped else a
+        start = jnp.minimum(index * block.width, batch.size - block.width)
+        members = [
+            jnp.moveaxis(lax.dynamic_slice_in_dim(a, start, block.width), 0, -1) if mapped else a
             for a, mapped in zip(operands, batch.mapped, strict=True)
         ]
-        program, constants, _ = trace_hoisted(
-            lambda *a: lanes.evaluate(jaxpr, list(map(lanes.Value, a, batch.mapped)), width), *block
-        )
-        solved = kernel.evaluate(program, [*constants, *block])
+        solved = kernel.evaluate(block.jaxpr, [*block.constants, *members])
         return [
             lax.dynamic_update_slice_in_dim(result, jnp.moveaxis(part, -1, 0), start, 0)
             for result, part in zip(results, solved, strict=True)
         ]
 
-    blank = [jnp.zeros((batch.size, *atom.aval.shape), atom.aval.dtype) for atom in jaxpr.outvars]
-    results: list[Array] = lax.fori_loop(0, -(-batch.size // width), solve_block, blank)
-    return results
+    types = [atom.aval for atom in block.jaxpr.outvars]
+    blank = [jnp.zeros((batch.size, *aval.shape[:-1]), aval.dtype) for aval in types]
+    return list(lax.fori_loop(0, math.ceil(batch.size / block.width), solve_block, blank))

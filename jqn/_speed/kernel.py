@@ -21,7 +21,7 @@ from jqn._speed.jaxprs import ELEMENTWISE, Equation, Jaxpr, equations
 _VERSIONS = {(0, 10)}
 
 # From this many elements XLA hands a reduction to a library, which a kernel cannot call.
-_LIBRARY_REDUCTION = 4096
+LIBRARY_REDUCTION = 4096
 # The same for a product of two matrices with any side this long.
 _LIBRARY_MATRIX_SIDE = 8
 
@@ -67,7 +67,7 @@ def _fits(equation: Equation) -> bool:
     if not all(getattr(aval, "dtype", None) in _DTYPES for aval in types):
         return False
     if name in _REDUCTIONS:
-        return bool(types[0].size < _LIBRARY_REDUCTION)
+        return bool(types[0].size < LIBRARY_REDUCTION)
     if name == "dot_general":
         return _product_fits(equation)
     return name in ELEMENTWISE or name in _STRUCTURE
@@ -79,6 +79,6 @@ def _product_fits(equation: Equation) -> bool:
     depth = math.prod(left.shape[axis] for axis in contracted)
     members = math.prod(left.shape[axis] for axis in batch)
     rows, columns = (side.size // max(1, depth * members) for side in (left, right))
-    if left.dtype != right.dtype or max(left.size, right.size) >= _LIBRARY_REDUCTION:
+    if left.dtype != right.dtype or max(left.size, right.size) >= LIBRARY_REDUCTION:
         return False
     return min(rows, columns) <= 1 or max(rows, columns, depth) < _LIBRARY_MATRIX_SIDE

@@ -7,6 +7,7 @@ it still indexes by slicing, and only the row that a trip writes is selected.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Literal
 
 from jqn._speed.jaxprs import ELEMENTWISE, Equation, Jaxpr, bind, opened
+from jqn._speed.kernel import LIBRARY_REDUCTION
 
 
 class Value(NamedTuple):
@@ -41,8 +43,15 @@ class _Lanes(NamedTuple):
         shape = jnp.shape(value.array)
         return lax.broadcast_in_dim(value.array, (*shape, self.width), range(len(shape)))
 
+    def only(self, wanted: Array) -> "_Lanes":
+        return self._replace(active=wanted if self.active is None else wanted & self.active)
+
     def keep_inactive(self, new: Array, old: Array) -> Array:
-        return lax.select(lax.broadcast_in_dim(self.active, new.shape, [new.ndim - 1]), new, old)
+        active = lax.broadcast_in_dim(self.active, new.shape, [new.ndim - 1])
+        if new.ndim > 1 and jnp.issubdtype(new.dtype, jnp.floating):
+            # This subtracts 0 where it counts. It averts a masked store, which is slow on AVX2.
+            old -= active.astype(old.dtype)
+        return lax.select(active, new, old)
 
     def run(self, closed: Jaxpr, operands: Sequence[Value], in_place: Any = ()) -> list[Value]:
         """Interpret a program. The updates that give ``in_place`` leave inactive lanes alone."""
@@ -55,10 +64,13 @@ class _Lanes(NamedTuple):
 
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
-            if any(variable in in_place for variable in equation.outvars):
-                outputs = [Value(self.update_active(*inputs), True)]
-            else:
+            old = [read(in_place[v]) if v in in_place else None for v in equation.outvars]
+            if not any(old):
                 outputs = self.apply(equation, inputs)
+            elif equation.primitive.name == "cond":
+                outputs = [Value(array, True) for array in _cond(self, equation, inputs, old)]
+            else:
+                outputs = [Value(self.update_active(*inputs), True)]
             values.update(zip(equation.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
@@ -124,8 +136,7 @@ class _Lanes(NamedTuple):
             }
             return active & self.spread(test(new)), new, endings
 
-        active = self.spread(test(first))
-        active = active if self.active is None else active & self.active
+        active = self.only(self.spread(test(first))).active
         endings = {index: self.spread(start[index]) for index in shared}
         _, last, endings = lax.while_loop(
             lambda state: jnp.any(state[0]), masked_trip, (active, first, endings)
@@ -161,18 +172,29 @@ def _laned_carry(
         flags = grown
 
 
-def _updates_in_place(body: Jaxpr, nconsts: int, laned: set[Any]) -> set[Any]:
-    """The outputs of a loop body that are their own input with one shared slice replaced."""
+def _updates_in_place(body: Jaxpr, nconsts: int, laned: set[Any]) -> dict[Any, Any]:
+    """The outputs of a loop body that need no select over the whole, each with its input.
+
+    They come from replacing a slice that all lanes share, or from a branch that they all take.
+    """
     jaxpr = opened(body)[0]
     carried = list(zip(jaxpr.invars[nconsts:], jaxpr.outvars, strict=True))
-    return {
-        equation.outvars[0]
-        for equation in jaxpr.eqns
-        if equation.primitive.name == "dynamic_update_slice"
-        and _is_laned(equation.invars[0], laned)
-        and not any(_is_laned(start, laned) for start in equation.invars[2:])
-        and [old for old, new in carried if new is equation.outvars[0]] == [equation.invars[0]]
-    }
+    found = {}
+    for equation in jaxpr.eqns:
+        name, inputs = equation.primitive.name, equation.invars
+        for output in equation.outvars:
+            olds = [old for old, new in carried if new is output]
+            if len(olds) != 1 or olds[0] not in laned:
+                continue
+            if name == "dynamic_update_slice" and inputs[0] is olds[0]:
+                choice = inputs[2:]
+            elif name == "cond" and "branches_platforms" not in equation.params:
+                choice = inputs[:1]
+            else:
+                continue
+            if not any(_is_laned(atom, laned) for atom in choice):
+                found[output] = olds[0]
+    return found
 
 
 def _corner(starts: Sequence[Value]) -> list[Array]:
@@ -215,6 +237,21 @@ def _transpose(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[A
     return [lax.transpose(inputs[0].array, (*order, len(order)))]
 
 
+def _product(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+    """A small product with a vector as a sum, since a batched product wants its lanes first."""
+    contracted, batch = equation.params["dimension_numbers"]
+    ranks = [atom.aval.ndim for atom in equation.invars]
+    side = 0 if ranks[1] == 1 else 1
+    matrix, vector, axes = inputs[side], inputs[1 - side], contracted[side]
+    dtype = equation.outvars[0].aval.dtype
+    is_plain = 1 in ranks and len(axes) == 1 and not batch[0] and jnp.issubdtype(dtype, jnp.inexact)
+    if not (is_plain and matrix.laned and matrix.array.size < LIBRARY_REDUCTION):
+        return _mapped(lanes, equation, inputs)
+    shape = matrix.array.shape
+    factors = lax.broadcast_in_dim(lanes.spread(vector), shape, (*axes, len(shape) - 1))
+    return [jnp.sum(matrix.array.astype(dtype) * factors.astype(dtype), axes)]
+
+
 def _joined(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
     return bind(equation, *map(lanes.spread, inputs))
 
@@ -235,23 +272,41 @@ def _dynamic_update(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> l
     return [lax.dynamic_update_slice(whole, new, _corner(starts), allow_negative_indices=False)]
 
 
-def _cond(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
+def _cond(
+    lanes: _Lanes, equation: Equation, inputs: list[Value], old: Sequence[Value | None] = ()
+) -> list[Array]:
+    """A branch that no active lane takes is skipped. Inactive lanes keep any ``old`` outputs."""
     index, *operands = inputs
-    if index.laned or "branches_platforms" in equation.params:
+    branches = equation.params["branches"]
+    if "branches_platforms" in equation.params or (index.laned and len(branches) != 2):
         return _mapped(lanes, equation, inputs)
 
-    def branch(jaxpr: Jaxpr) -> list[Array]:
-        return [lanes.spread(value) for value in lanes.run(jaxpr, operands)]
+    def branch(jaxpr: Jaxpr, lanes: _Lanes = lanes) -> list[Array]:
+        pairs = itertools.zip_longest(lanes.run(jaxpr, operands), old)
+        return [
+            lanes.spread(new)
+            if kept is None or new is kept
+            else lanes.keep_inactive(lanes.spread(new), kept.array)
+            for new, kept in pairs
+        ]
 
-    branches = [functools.partial(branch, jaxpr) for jaxpr in equation.params["branches"]]
-    outputs: list[Array] = lax.switch(index.array, branches)
-    return outputs
+    if not index.laned:
+        return lax.switch(index.array, [functools.partial(branch, jaxpr) for jaxpr in branches])
+    second = index.array > 0
+    first_lanes, second_lanes = lanes.only(~second), lanes.only(second)
+    firsts = branch(branches[0], first_lanes)
+    return lax.cond(
+        jnp.any(second_lanes.active),
+        lambda: list(map(second_lanes.keep_inactive, branch(branches[1], second_lanes), firsts)),
+        lambda: firsts,
+    )
 
 
 _RULES: dict[str, Callable[[_Lanes, Equation, list[Value]], list[Array]]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": _joined,
     "cond": _cond,
+    "dot_general": _product,
     "dynamic_slice": _dynamic_slice,
     "dynamic_update_slice": _dynamic_update,
     "reshape": _reshape,

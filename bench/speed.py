@@ -1,0 +1,163 @@
+"""Time jqn's L-BFGS beside optax, jaxopt, optimistix and scipy, in float64.
+
+python -m bench.speed [work ...]
+"""
+
+import argparse
+import functools
+import importlib.metadata
+import itertools
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+import jqn
+from bench import peers, works
+from bench.timing import CompileCounter, median_seconds
+from bench.works import WORKS, Work
+from jqn._core import problem as jqn_problem
+from jqn._core import program as jqn_program
+
+_SCIPY_MEMBERS = 64  # scipy solves this many members of a batch, and its time is scaled up
+_COMPILES = 3
+
+
+class Row(NamedTuple):
+    seconds: float
+    solved: float  # the share of members whose recomputed gradient is within gtol
+    compile_seconds: float | None = None
+    vectors: float | None = None  # temporary memory, in copies of x0
+
+
+def _mapped(solve: peers.Solve, work: Work, mapping: str) -> Callable[..., Any]:
+    def one(x0: jax.Array, args: tuple[jax.Array, ...]) -> jax.Array:
+        return solve(work.fun, x0, args, work.maxiter)
+
+    if mapping == "lax.map":
+        return lambda x0, args: lax.map(lambda member: one(*member), (x0, args))
+    return jax.vmap(one) if mapping == "vmap" else one
+
+
+def _members(work: Work) -> list[tuple[np.ndarray, tuple[np.ndarray, ...]]]:
+    if not work.is_batch:
+        return [(work.x0, work.args)]
+    return [(x0, tuple(arg[index] for arg in work.args)) for index, x0 in enumerate(work.x0)]
+
+
+def _share_solved(work: Work, solutions: Any) -> float:
+    """By the NumPy gradient, which no solver under test has a hand in but scipy."""
+    pairs = zip(np.atleast_2d(solutions), _members(work), strict=False)
+    grads = [work.numpy_value_and_grad(x, *args)[1] for x, (_, args) in pairs]
+    return float(np.mean([np.abs(grad).max() <= peers.GTOL * (1 + 1e-6) for grad in grads]))
+
+
+def measure(work: Work) -> dict[str, Row]:
+    mappings = ["vmap", "lax.map"] if work.is_batch else [""]
+    entrants = {"jqn": (peers.with_jqn, mappings[0])} | {
+        f"{name} {mapping}".strip(): (solve, mapping)
+        for (name, solve), mapping in itertools.product(peers.JAX_PEERS.items(), mappings)
+    }
+    operands = jax.tree.map(jnp.asarray, (work.x0, work.args))
+    programs, compile_seconds = {}, dict.fromkeys(entrants, np.inf)
+    for _, (name, (solve, mapping)) in itertools.product(range(_COMPILES), entrants.items()):
+        jax.clear_caches()
+        jqn_program._compiled.cache_clear()
+        jqn_problem._differentiate_cached.cache_clear()
+        began = time.perf_counter()
+        programs[name] = jax.jit(_mapped(solve, work, mapping)).lower(*operands).compile()
+        compile_seconds[name] = min(compile_seconds[name], time.perf_counter() - began)
+
+    members = _members(work)
+    sample = members[:_SCIPY_MEMBERS]
+
+    def with_scipy() -> np.ndarray:
+        solve = functools.partial(peers.with_scipy, work.numpy_value_and_grad)
+        return np.array([solve(x0, args, work.maxiter).x for x0, args in sample])
+
+    calls: dict[str, Callable[[], Any]] = {
+        name: functools.partial(program, *operands) for name, program in programs.items()
+    }
+    calls["scipy"] = with_scipy
+    solved = {name: _share_solved(work, call()) for name, call in calls.items()}
+    seconds = median_seconds(calls)
+    rows = {
+        name: Row(
+            seconds[name],
+            solved[name],
+            compile_seconds[name],
+            program.memory_analysis().temp_size_in_bytes / work.x0.nbytes,
+        )
+        for name, program in programs.items()
+    }
+    return rows | {"scipy": Row(seconds["scipy"] * len(members) / len(sample), solved["scipy"])}
+
+
+def report(work: Work) -> None:
+    rows = measure(work)
+    print(f"\n### {work.title}\n")
+    print("| solver | time, ms | × jqn | solved | compile, s | memory, vectors |")
+    print("| --- " * 6 + "|")
+    for name, row in rows.items():
+        compiled = "" if row.compile_seconds is None else f"{row.compile_seconds:.2f}"
+        memory = "" if row.vectors is None or work.is_batch else f"{row.vectors:.1f}"
+        print(
+            f"| {name} | {row.seconds * 1e3:,.2f} | {row.seconds / rows['jqn'].seconds:.1f} "
+            f"| {row.solved:.1%} | {compiled} | {memory} |"
+        )
+
+
+def report_plain_calls() -> None:
+    """Outside jit, with new data on every call: tracing and dispatch are part of the time."""
+    print("\n### Plain calls with new data\n")
+    print("| work | jqn, ms | scipy, ms | × jqn | recompilations |\n" + "| --- " * 5 + "|")
+    compiles = CompileCounter()
+    for variants in (
+        [works.rosenbrock_starts((100,), 1500, seed) for seed in range(8)],
+        [works.logistic_fits((), 500, 100, seed) for seed in range(8)],
+    ):
+
+        def with_jqn(work: Work) -> jax.Array:
+            return jqn.lbfgs.run(
+                work.fun, work.x0, work.args, gtol=peers.GTOL
+            ).x.block_until_ready()
+
+        def with_scipy(work: Work) -> np.ndarray:
+            return peers.with_scipy(work.numpy_value_and_grad, work.x0, work.args, work.maxiter).x
+
+        def over_all(solve: Callable[[Work], Any], variants: list[Work] = variants) -> Any:
+            return lambda: [solve(work) for work in variants]
+
+        with_jqn(variants[0])
+        before = compiles.count
+        seconds = median_seconds({"jqn": over_all(with_jqn), "scipy": over_all(with_scipy)})
+        ours, theirs = (seconds[name] / len(variants) * 1e3 for name in ("jqn", "scipy"))
+        print(
+            f"| {variants[0].title} | {ours:.2f} | {theirs:.2f} | {theirs / ours:.1f} "
+            f"| {compiles.count - before} |"
+        )
+
+
+def main() -> None:
+    names = [*WORKS, "plain"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("work", nargs="*", help=f"any of {', '.join(names)}; all by default")
+    chosen = parser.parse_args().work or names
+    if unknown := set(chosen) - set(names):
+        parser.error(f"unknown work {', '.join(unknown)}: choose from {', '.join(names)}")
+    jax.config.update("jax_enable_x64", True)
+
+    libraries = ["jax", *peers.JAX_PEERS, "scipy"]
+    print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries))
+    for name in chosen:
+        report_plain_calls() if name == "plain" else report(WORKS[name]())
+        sys.stdout.flush()
+
+
+if __name__ == "__main__":
+    main()

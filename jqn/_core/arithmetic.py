@@ -1,0 +1,41 @@
+"""Arithmetic on flat vectors, in the forms that XLA compiles best."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# XLA's CPU compiler unrolls a reduction along a longer axis, at a quarter of our compile time.
+_LONGEST_AXIS = 32
+
+
+def total(vector: Array) -> Array:
+    return _reduce(jnp.sum, lax.add, vector)
+
+
+def dot(a: Array, b: Array) -> Array:
+    # Not `a @ b`, which accelerators round to a lower precision by default.
+    return total(a * b)
+
+
+def largest(vector: Array) -> Array:
+    """The largest magnitude in a vector. It may miss a NaN."""
+    return _reduce(jnp.max, lax.max, abs(vector))
+
+
+def once(flag: Array) -> Array:
+    """``flag``, computed once.
+
+    XLA copies cheap logic into every operation that reads its result, but not a square root.
+    """
+    return lax.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def _reduce(reduce: Callable[[Array], Array], join: Callable, vector: Array) -> Array:
+    rows, rest = divmod(vector.size, _LONGEST_AXIS)
+    may_be_sharded = not jax.typeof(vector).sharding.mesh.empty
+    if may_be_sharded or not _LONGEST_AXIS < vector.size <= _LONGEST_AXIS**2:
+        return reduce(vector)
+    body = reduce(vector[: vector.size - rest].reshape(rows, _LONGEST_AXIS))
+    return join(body, reduce(vector[-rest:])) if rest else body
