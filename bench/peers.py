@@ -7,7 +7,6 @@ largest gradient entry is within ``gtol``. That is equal accuracy.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import jaxopt
 import numpy as np

@@ -64,7 +64,8 @@ def measure(work: Work) -> dict[str, Row]:
         for (name, solve), mapping in itertools.product(peers.JAX_PEERS.items(), mappings)
     }
     operands = jax.tree.map(jnp.asarray, (work.x0, work.args))
-    programs, compile_seconds = {}, dict.fromkeys(entrants, np.inf)
+    programs: dict[str, Any] = {}
+    compile_seconds = dict.fromkeys(entrants, np.inf)
     for _, (name, (solve, mapping)) in itertools.product(range(_COMPILES), entrants.items()):
         jax.clear_caches()
         jqn_program._compiled.cache_clear()

@@ -10,11 +10,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._core import driver
+from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout
 from jqn._core.method import Step, Turn
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record, static
-from jqn._core.result import Result
 from jqn._core.state import State
 from jqn._curvature.history import History
 from jqn._curvature.operator import InverseHessian
@@ -62,6 +62,7 @@ class _LBFGS:
         return InverseHessian(memory[0], self.precond, layout)
 
 
+@carried_out
 def run(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -80,7 +81,7 @@ def run(
     mode: Literal["reverse", "forward"] = "reverse",
     warm_start: State | None = None,
     trace: bool | Literal["x"] = False,
-) -> Result:
+) -> driver.Plan:
     """Minimise ``fun(x, *args)`` from ``x0``.
 
     Each iteration searches along -H·∇f. H is γ times ``precond``, updated with each of the last
@@ -123,43 +124,13 @@ def run(
     (True, True)
     """
     make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
-    return driver.run(*driver.prepare(
+    return driver.plan(
         make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
         xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
-    ))  # fmt: skip
+    )  # fmt: skip
 
 
-def init(
-    fun: Callable[..., Any],
-    x0: PyTree,
-    args: tuple[Any, ...] = (),
-    *,
-    memory: int = 10,
-    linesearch: Literal["zoom", "backtracking"] = "zoom",
-    precond: PyTree | Callable[[PyTree], PyTree] = None,
-    maxiter: ArrayLike | None = None,
-    maxfev: ArrayLike | None = None,
-    gtol: ArrayLike | None = None,
-    ftol: ArrayLike | None = None,
-    xtol: ArrayLike | None = None,
-    has_aux: bool = False,
-    jac: bool | Callable[..., PyTree] | None = None,
-    mode: Literal["reverse", "forward"] = "reverse",
-    warm_start: State | None = None,
-    trace: bool | Literal["x"] = False,
-) -> State:
-    """Evaluate ``fun`` at ``x0``, and return the first state. The arguments are those of `run`.
-
-    >>> import jqn
-    >>> state = jqn.lbfgs.init(lambda x: (x - 3) ** 2, 1.0, gtol=1e-4)
-    >>> float(state.fun), bool(state.status == jqn.Status.RUNNING)
-    (4.0, True)
-    """
-    make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
-    return driver.init(*driver.prepare(
-        make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
-        xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
-    ))  # fmt: skip
+init = init_of(run)
 
 
 def update(

@@ -3,12 +3,11 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._core import trace as traces
@@ -40,7 +39,12 @@ class Setup:
     trace_iterates: bool = static()
 
 
-def prepare(
+class Plan(NamedTuple):
+    problem: Problem
+    setup: Setup
+
+
+def plan(
     make_method: Callable[[Problem], Method],
     fun: Callable[..., Any],
     x0: PyTree,
@@ -56,7 +60,7 @@ def prepare(
     mode: str,
     warm_start: State | None,
     trace: bool | str,
-) -> tuple[Problem, Setup]:
+) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
     signature = Signature.parse(has_aux, jac, mode)
     layout, variables, held = split(x0)
@@ -69,7 +73,8 @@ def prepare(
     )
     earlier = None if warm_start is None else _inheritance(warm_start, method, problem)
     rows = traces.rows_needed(trace, rules.maxiter)
-    return problem, Setup(method, rules, variables, held, earlier, signature, rows, trace == "x")
+    setup = Setup(method, rules, variables, held, earlier, signature, rows, trace == "x")
+    return Plan(problem, setup)
 
 
 def init(problem: Problem, setup: Setup) -> State:

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jqn._core.problem import Point, Problem
 from jqn._core.arithmetic import largest
+from jqn._core.problem import Point, Problem
 from jqn._core.state import State
 from jqn._core.status import is_converged
 
@@ -24,7 +24,7 @@ _LARGEST_DENSE = 500
 
 def differentiable(solve: Callable[[Problem, Any], State], problem: Problem, setup: Any) -> State:
     """``solve(problem, setup)``, with derivatives by whatever ``problem`` closes over."""
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((problem, setup))):
+    if not any(map(_is_tracer, jax.tree.leaves((problem, setup)))):
         return solve(problem, setup)
 
     @jax.custom_jvp
@@ -38,7 +38,12 @@ def differentiable(solve: Callable[[Problem, Any], State], problem: Problem, set
         point = _point_tangent(state, primals[0], tangents[0])
         return state, dataclasses.replace(still, _loop=still._loop._replace(point=point))
 
-    return solution(problem, setup)
+    # The copy costs nothing under jit. Without it, JAX 0.10 trips over a vmapped NumPy array.
+    return solution(*jax.tree.map(lambda a: jnp.copy(a) if _is_tracer(a) else a, (problem, setup)))
+
+
+def _is_tracer(leaf: Any) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
 
 
 def _point_tangent(state: State, problem: Problem, problem_dot: Problem) -> Point:

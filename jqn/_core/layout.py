@@ -137,7 +137,8 @@ def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
         x0 = np.asarray(x0)
     leaves, treedef = jax.tree.flatten(x0)
     slots: list[Variable | HeldArray | HeldObject] = []
-    variables, held = [], []
+    variables: list[Array] = []
+    held: list[Any] = []
     for leaf in leaves:
         if _is_number(leaf):
             variables.append(_as_float(leaf))

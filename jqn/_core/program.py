@@ -46,7 +46,7 @@ class Program:
 
     def __call__(self, *inputs: Any) -> PyTree:
         results = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
-        return jax.tree.structure(self.outputs).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
     @property
     def has_opaque_derivative(self) -> bool:
@@ -128,7 +128,7 @@ def _jaxpr_key(jaxpr: Jaxpr) -> Hashable:
     return (*key, tuple(atoms(jaxpr.outvars)))
 
 
-def _parameter_key(value: Any) -> Hashable:
+def _parameter_key(value: Any) -> Any:
     if is_jaxpr(value):
         jaxpr, constants = opened(value)
         return _jaxpr_key(jaxpr), tuple(map(_constant_key, constants))
@@ -145,4 +145,4 @@ def _constant_key(constant: Any) -> Hashable:
     """Key an array that an inner ``jit`` closed over. NumPy's can change in place."""
     if isinstance(constant, jax.Array):
         return _Identity(constant)
-    return hashlib.blake2b(np.ascontiguousarray(constant).view(np.uint8)).digest()
+    return hashlib.blake2b(np.ascontiguousarray(constant).view(np.uint8).data).digest()

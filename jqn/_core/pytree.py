@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 from jax import Array, lax
 
 PyTree = Any

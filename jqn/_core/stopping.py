@@ -166,7 +166,7 @@ def _scalar(name: str, value: Any, least: int) -> Any:
     """Check an option now if its value is known; the solve checks a traced one."""
     if not isinstance(value, numbers.Real | np.ndarray | Array):
         raise TypeError(f"{name} must be a number, not {value!r}.")
-    if np.ndim(value) != 0:
+    if getattr(value, "ndim", 0) != 0:
         raise ValueError(f"{name} must be a scalar: use jax.vmap over the solver to vary it.")
     if isinstance(value, jax.core.Tracer):
         return value

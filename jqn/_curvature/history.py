@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._core.method import Turn
 from jqn._core.arithmetic import dot, once
+from jqn._core.method import Turn
 from jqn._curvature import twoloop
 from jqn._curvature.precond import Precond
 from jqn._curvature.scaling import Scaling
@@ -57,7 +57,7 @@ class History(NamedTuple):
         other = jax.tree.map(lambda a: a.astype(self.gamma.dtype) if a.ndim else a, other)
         memory, theirs = len(self.ring.rho), other.ring
         age = jnp.arange(memory, 0, -1, dtype=jnp.int32)
-        slots = (theirs.count - age) % len(theirs.rho)
+        slots = (theirs.taken - age) % len(theirs.rho)
         rho = jnp.where(age <= len(theirs.rho), theirs.rho[slots], 0)
         ring = Ring(theirs.s[slots], theirs.y[slots], rho, jnp.asarray(memory, jnp.int32))
         return History(
@@ -84,7 +84,7 @@ class History(NamedTuple):
         sy, yy = pair.curvature, dot(y, self._preconditioned(y, precond))
         rho, gamma = 1 / sy, sy / yy
         usable = once((gamma > 0) & jnp.isfinite(rho + gamma))
-        rho, slot = jnp.where(usable, rho, 0), old.slot(old.count)
+        rho, slot = jnp.where(usable, rho, 0), old.slot(old.taken)
 
         def written(array: Array, new: Array) -> Array:
             new = jnp.where(usable, new, 0)
@@ -92,8 +92,8 @@ class History(NamedTuple):
                 new = jnp.where(turn.first, row(array, slot), new)
             return with_row(array, slot, new)
 
-        count = old.count + (~turn.first).astype(jnp.int32)
-        ring = Ring(written(old.s, s), written(old.y, y), written(old.rho, rho), count)
+        taken = old.taken + (~turn.first).astype(jnp.int32)
+        ring = Ring(written(old.s, s), written(old.y, y), written(old.rho, rho), taken)
         is_new = usable & (jnp.arange(len(old.rho), dtype=jnp.int32) == slot)
         gram = self.gram and self.gram.advanced(ring, gradient, is_new, yy)
 

@@ -1,8 +1,6 @@
 """An inverse Hessian as the caller sees it."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp

@@ -49,15 +49,11 @@ class Scaling(NamedTuple):
 
         def after_lap(old: Scaling) -> Scaling:
             steps, changes = ring.sweep(add_pair, old[1:], newest_first=False)
-            new = Scaling(
-                old.diagonal,
-                steps,
-                changes,
-            )
+            new = Scaling(old.diagonal, steps, changes)
             return choose(is_multiple(laps * memory), new._revised(), new)
 
         def is_multiple(period: int) -> Array:
-            return (ring.count > 0) & (lax.rem(ring.count, np.int32(period)) == 0)
+            return (ring.taken > 0) & (lax.rem(ring.taken, np.int32(period)) == 0)
 
         scaling: Scaling = lax.cond(is_multiple(memory), after_lap, lambda same: same, self)
         return scaling

@@ -26,17 +26,17 @@ class Ring(NamedTuple):
     s: Array  # (memory, n)
     y: Array  # (memory, n)
     rho: Array  # (memory,) 1 / s·y, or 0 in a void slot
-    count: Array  # slots taken so far
+    taken: Array  # slots so far
 
     def slot(self, index: Array) -> Array:
         return lax.rem(index, np.int32(len(self.rho)))
 
     def sweep(self, body: Callable, start: tuple[Array, Array], *, newest_first: bool) -> tuple:
         """Fold ``body(slot, carry)`` over the slots in use."""
-        used = jnp.minimum(self.count, len(self.rho))
+        used = jnp.minimum(self.taken, len(self.rho))
 
         def visit(turn: Array, carry: tuple[Array, Array]) -> tuple:
-            index = self.count - 1 - turn if newest_first else self.count - used + turn
+            index = self.taken - 1 - turn if newest_first else self.taken - used + turn
             return body(self.slot(index), carry)
 
         start = vary(start, varying_axes((self, start)))

@@ -6,15 +6,15 @@ blurred by rounding from a real failure.
 """
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._core.arithmetic import dot, once, total
 from jqn._core.method import Step, Turn
 from jqn._core.problem import Point, Problem
-from jqn._core.arithmetic import dot, once, total
 from jqn._core.pytree import choose, vary, varying_axes, while_loop
 from jqn._core.status import Status, first_that_holds
 from jqn._curvature.history import Pair
@@ -77,10 +77,10 @@ def descend(
         trial = problem.evaluate(point.x + search.step * direction)
         # x - x is NaN if the step overflowed x, which is too long even where fun stays finite.
         slope = total(trial.grad * direction + (trial.x - trial.x))
-        return linesearch.advance(line, search, trial.value, slope), trial._replace(x=None), slope
+        return linesearch.advance(line, search, trial.value, slope), _without_x(trial), slope
 
     start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
-    blank = problem.unevaluated(point.x)._replace(x=None)
+    blank = _without_x(problem.unevaluated(point.x))
     search, trial, slope = while_loop(
         lambda carry: ~carry[0].done, try_step, (start, blank, origin.slope)
     )
@@ -112,6 +112,11 @@ def descend(
         pair,
         forget=failed & (search.trials < turn.budget),
     )
+
+
+def _without_x(point: Point) -> Point:
+    """A search carries no x, which is cheaper to compute again than to store."""
+    return point._replace(x=cast(Array, None))
 
 
 def _verdict(

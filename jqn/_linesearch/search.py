@@ -102,7 +102,7 @@ class LineSearch:
         too_long = ~satisfied
         if self.flatness is not None:
             satisfied &= abs(slope) <= -self.flatness * origin.slope
-            too_long = ~decreases | (slope > 0) | (value > search.left.value + allowance)
+            too_long = ~finite | _replaces_right(search, trial, decreases, allowance)
         too_long, satisfied = once(too_long), once(satisfied)
         left = choose(too_long, search.left, trial)
         right = choose(too_long, trial, search.right)
@@ -137,6 +137,14 @@ def _decreases(origin: Sample, trial: Sample, allowance: Array) -> Array:
     # The same condition, for the quadratic that has these two slopes.
     by_slope = trial.slope <= (2 * SUFFICIENT_DECREASE - 1) * origin.slope
     return by_value | (by_slope & (trial.value <= origin.value + allowance))
+
+
+def _replaces_right(search: Search, trial: Sample, decreases: Array, allowance: Array) -> Array:
+    """Which end a trial replaces, so that the bracket keeps its lowest point and a minimum."""
+    left, right = search.left, search.right
+    right_is_lowest = (right.slope > 0) & (right.value < left.value - allowance)
+    is_higher = trial.value > jnp.where(right_is_lowest, right.value, left.value) + allowance
+    return jnp.where(is_higher, ~right_is_lowest, ~decreases | (trial.slope > 0))
 
 
 def _is_repeat(search: Search, trial: Sample) -> Array:

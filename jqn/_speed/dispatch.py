@@ -1,6 +1,5 @@
 """Give a traced loop the fastest form that its batch and its device allow."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -19,7 +18,8 @@ def accelerated(function: Callable[..., Any], *args: Any) -> Any:
     """``function(*args)``, with a ``vmap`` rule of its own. It cannot be differentiated."""
     leaves = jax.tree.leaves(args)
     # JAX's own rules keep sharded arrays sharded, and know the names of mapped axes.
-    if jax.config.jax_disable_jit or any(not jax.typeof(a).sharding.mesh.empty for a in leaves):
+    on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
+    if on_mesh or jax.config.values["jax_disable_jit"]:
         return function(*args)
     jaxpr, constants, outputs = trace_hoisted(function, *args)
     operands = [*constants, *leaves]
@@ -27,7 +27,7 @@ def accelerated(function: Callable[..., Any], *args: Any) -> Any:
         results = jax.core.eval_jaxpr(jaxpr, (), *operands)
     else:
         results = _mappable(jaxpr, ())(*operands)
-    return jax.tree.structure(outputs).unflatten(results)
+    return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 
 def _names_an_axis(equation: Any) -> bool:

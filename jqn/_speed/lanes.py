@@ -35,7 +35,7 @@ def evaluate(jaxpr: Jaxpr, operands: Sequence[Value], width: int) -> list[Array]
 
 class _Lanes(NamedTuple):
     width: int
-    active: Array | None  # The other lanes have left an enclosing loop; their values are unused.
+    active: Any  # A mask, or None for all. The others have left a loop; their values are unused.
 
     def spread(self, value: Value) -> Array:
         if value.laned:

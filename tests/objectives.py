@@ -1,0 +1,59 @@
+"""Objectives and helpers that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jqn
+
+
+def rosenbrock(x):
+    return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+
+def bowl(x, centre):
+    """Smooth, convex and not quadratic, with its minimum at ``centre``."""
+    offset = x - centre
+    weights = jnp.arange(1, x.size + 1, dtype=x.dtype)
+    return jnp.sum(weights * offset**2 + offset**4) + jnp.sum(offset) ** 2
+
+
+def quadratic(x, matrix, vector):
+    return x @ matrix @ x / 2 - vector @ x
+
+
+def positive_definite(random, n, condition):
+    basis, _ = np.linalg.qr(random.normal(size=(n, n)))
+    return basis * np.geomspace(1, condition, n) @ basis.T
+
+
+def largest_gradient(fun, x, *args):
+    return max(float(jnp.max(jnp.abs(leaf))) for leaf in jax.tree.leaves(jax.grad(fun)(x, *args)))
+
+
+def member(batch, index):
+    return jax.tree.map(lambda leaf: leaf[index], batch)
+
+
+def step_until_stopped(solver, fun, state, *args, **callables):
+    """Every state on the way, the first and the last included."""
+    states = [state]
+    while states[-1].status == jqn.Status.RUNNING:
+        states.append(solver.update(fun, states[-1], *args, **callables))
+    return states
+
+
+class Spy:
+    """Wraps an objective, and notes each point at which it really is evaluated."""
+
+    def __init__(self, fun):
+        self.fun, self.points = fun, []
+
+    def __call__(self, x, *args):
+        jax.debug.callback(lambda x: self.points.append(np.array(x)), x)
+        return self.fun(x, *args)
+
+    def drain(self):
+        jax.effects_barrier()
+        points, self.points = self.points, []
+        return points
