@@ -1,9 +1,10 @@
-"""L-BFGS on the unconstrained CUTEst problems, beside scipy's L-BFGS-B.
+"""A solver on the CUTEst problems that suit it, beside scipy's nearest method.
 
-    python -m bench.cutest path/to/cutest.csv
+    python -m bench.cutest path/to/cutest.csv [solver ...]
 
-A problem is solved if its recomputed gradient is within 1e-6, or its value is within 1e-8 of the
-listing's reference. Evaluations are compared where both solvers pass the gradient test.
+A problem is solved if x is within its bounds, and its recomputed projected gradient is within
+1e-6 or its value is within 1e-8 of the listing's reference. Evaluations are compared where both
+solvers pass the gradient test.
 """
 
 import argparse
@@ -13,12 +14,25 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jqn
 from bench import cutest_problems
-from bench.peers import GTOL, with_scipy
+from bench.peers import GTOL, projected_gradient, with_scipy
 
 MAXITER = 5000
+
+
+class Contest(NamedTuple):
+    kind: str
+    scipy_method: str
+    largest_n: float = np.inf
+
+
+CONTESTS = {
+    "lbfgs": Contest("unconstrained", "L-BFGS-B"),
+    "lbfgsb": Contest("bounded", "L-BFGS-B"),
+} | dict.fromkeys(["bfgs", "dfp", "sr1", "ssbroyden"], Contest("unconstrained", "BFGS", 200))
 
 
 class Outcome(NamedTuple):
@@ -33,36 +47,38 @@ class Outcome(NamedTuple):
         return self.gradient <= GTOL
 
 
-def compare(listed: cutest_problems.Listed) -> tuple[Outcome, Outcome, jqn.Status]:
-    problem, reference = listed.problem, listed.reference_f
+def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outcome, jqn.Status]:
+    problem, reference, contest = listed.problem, listed.reference_f, CONTESTS[solver]
     x0, args = jnp.asarray(problem.y0, float), (problem.args,)
+    options = {"bounds": problem.bounds} if contest.kind == "bounded" else {}
+    lower, upper = map(np.asarray, options.get("bounds", (-np.inf, np.inf)))
     value_and_grad = jax.jit(jax.value_and_grad(lambda x: problem.objective(x, *args)))
 
     def checked(result: Any) -> Outcome:
-        value, grad = value_and_grad(result.x)
-        gradient = float(jnp.max(jnp.abs(grad)))
+        x, (value, grad) = np.asarray(result.x), value_and_grad(result.x)
+        inside = np.all((lower <= x) & (x <= upper))
+        gradient = projected_gradient(x, np.asarray(grad), lower, upper) if inside else np.inf
         lowest = reference is not None and value <= reference + 1e-8 * max(1, abs(reference))
-        solved = gradient <= GTOL or bool(lowest)
+        solved = gradient <= GTOL or bool(inside and lowest)
         return Outcome(float(value), gradient, int(result.nfev), bool(result.success), solved)
 
-    ours = jqn.lbfgs.run(problem.objective, x0, args, gtol=GTOL, maxiter=MAXITER)
-    theirs = with_scipy(value_and_grad, x0, (), MAXITER)
+    run = getattr(jqn, solver).run
+    ours = run(problem.objective, x0, args, gtol=GTOL, maxiter=MAXITER, **options)
+    with np.errstate(all="ignore"):
+        theirs = with_scipy(value_and_grad, x0, (), MAXITER, contest.scipy_method, **options)
     return checked(ours), checked(theirs), jqn.Status(int(ours.status))
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("listing", type=Path, help="CSV with columns kind, name, reference_f")
-    listing = parser.parse_args().listing
-    if not listing.is_file():
-        parser.error(f"there is no file {listing}")
-    jax.config.update("jax_enable_x64", True)
-
+def report(solver: str, listing: Path) -> None:
+    contest = CONTESTS[solver]
+    print(f"\n### {solver}, beside scipy's {contest.scipy_method}\n")
     print("| problem | n | status | f | gradient | solved | nfev | scipy solved | scipy nfev |")
     print("| --- " * 9 + "|")
     pairs = []
-    for listed in cutest_problems.load(listing, "unconstrained"):
-        ours, theirs, status = compare(listed)
+    for listed in cutest_problems.load(listing, contest.kind):
+        if listed.problem.y0.size > contest.largest_n:
+            continue
+        ours, theirs, status = compare(solver, listed)
         pairs.append((ours, theirs))
         print(
             f"| {listed.name} | {listed.problem.y0.size} | {status.name} | {ours.value:.9g} "
@@ -71,13 +87,28 @@ def main() -> None:
             flush=True,
         )
 
-    for name, outcomes in zip(("jqn", "scipy"), zip(*pairs, strict=True), strict=True):
+    for name, outcomes in zip((solver, "scipy"), zip(*pairs, strict=True), strict=True):
         solved = sum(outcome.solved for outcome in outcomes)
         false = sum(outcome.claims_success and not outcome.stationary for outcome in outcomes)
         print(f"\n{name}: {solved} of {len(pairs)} solved, {false} successes with gradient > gtol")
     ratios = [a.nfev / b.nfev for a, b in pairs if a.stationary and b.stationary]
     mean = statistics.geometric_mean(ratios)
     print(f"\nnfev / scipy's nfev: {mean:.3f} (geometric mean over {len(ratios)} problems)")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("listing", type=Path, help="CSV with columns kind, name, reference_f")
+    parser.add_argument("solver", nargs="*", help=f"any of {', '.join(CONTESTS)}; all by default")
+    options = parser.parse_args()
+    if not options.listing.is_file():
+        parser.error(f"there is no file {options.listing}")
+    if unknown := set(options.solver) - set(CONTESTS):
+        parser.error(f"unknown solver {', '.join(unknown)}: choose from {', '.join(CONTESTS)}")
+    jax.config.update("jax_enable_x64", True)
+    for solver in options.solver or CONTESTS:
+        report(solver, options.listing)
+        jax.clear_caches()
 
 
 if __name__ == "__main__":

@@ -40,6 +40,8 @@ def _modules_by_class() -> dict[str, str]:
     modules = {}
     for path in sorted(root.rglob("*.py")):
         name = ".".join(path.relative_to(root.parent).with_suffix("").parts)
+        if "data" in path.relative_to(root).parts:  # Its loaders are quick, and problems need them.
+            continue
         if path.name == "__init__.py":
             package = types.ModuleType(name.removesuffix(".__init__"))
             package.__path__ = [str(path.parent)]

@@ -86,18 +86,31 @@ def with_optimistix(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: i
 
 
 def with_scipy(
-    value_and_grad: Callable[..., Any], x0: Any, args: tuple[Any, ...], maxiter: int
+    value_and_grad: Callable[..., Any],
+    x0: Any,
+    args: tuple[Any, ...],
+    maxiter: int,
+    method: str = "L-BFGS-B",
+    bounds: tuple[Any, Any] | None = None,
 ) -> Any:
-    """Run L-BFGS-B on a ready ``value_and_grad``, and return scipy's own result."""
+    """Run scipy on a ready ``value_and_grad``, and return its own result."""
 
     def on_host(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, grad = value_and_grad(x, *args)
         return float(value), np.asarray(grad)
 
-    options = {"maxcor": MEMORY, "gtol": GTOL, "ftol": 0, "maxiter": maxiter, "maxfun": 10**6}
+    options = {"gtol": GTOL, "maxiter": maxiter}
+    if method == "L-BFGS-B":
+        options |= {"maxcor": MEMORY, "ftol": 0, "maxfun": 10**6}
+    box = bounds and scipy.optimize.Bounds(*map(np.asarray, bounds))
     return scipy.optimize.minimize(
-        on_host, np.asarray(x0), jac=True, method="L-BFGS-B", options=options
+        on_host, np.asarray(x0), jac=True, method=method, bounds=box, options=options
     )
+
+
+def projected_gradient(x: np.ndarray, grad: np.ndarray, lower: Any, upper: Any) -> float:
+    """Its largest entry, in NumPy: what every solver's answer is judged by."""
+    return float(np.max(np.abs(np.clip(grad, x - upper, x - lower))))
 
 
 JAX_PEERS: dict[str, Solve] = {

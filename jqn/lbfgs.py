@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import numbers
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -13,13 +12,14 @@ from jqn._core import driver
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout
 from jqn._core.method import Step, Turn
+from jqn._core.options import checked_memory
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
 from jqn._curvature.history import History
-from jqn._curvature.operator import InverseHessian
+from jqn._curvature.operator import InverseHessian, Limited
 from jqn._curvature.precond import Precond
-from jqn._linesearch.descent import Course, descend
+from jqn._linesearch.descent import Course, Descender
 from jqn._linesearch.search import LineSearch
 
 __all__ = ["init", "run", "update"]
@@ -28,38 +28,33 @@ _Memory = tuple[History, Course]
 
 
 @record
-class _LBFGS:
+class _LBFGS(Descender):
     precond: Precond
     memory: int = static()
     linesearch: LineSearch = static()
 
     @classmethod
     def parse(cls, memory: int, linesearch: str, precond: Any, problem: Problem) -> "_LBFGS":
-        if not isinstance(memory, numbers.Integral):
-            raise TypeError(f"memory sets a shape, so it must be a Python integer, not {memory!r}.")
-        if memory < 1:
-            raise ValueError(f"memory must be at least 1, not {memory}. The usual value is 10.")
-        return cls(Precond.parse(precond, problem), int(memory), LineSearch.named(linesearch))
+        precond = Precond.parse(precond, problem)
+        return cls(precond, checked_memory(memory), LineSearch.named(linesearch))
 
     def is_valid(self) -> Array:
         return self.precond.is_valid()
 
-    def start(self, x: Array, earlier: _Memory | None) -> _Memory:
-        history = History.empty(self.memory, x, self.precond)
-        return history.filled_from(earlier[0]) if earlier else history, Course.begin(x.dtype)
+    def start(self, blank: Point, earlier: _Memory | None) -> _Memory:
+        history = History.empty(self.memory, blank.x, self.precond)
+        history = history.filled_from(earlier[0]) if earlier else history
+        return history, Course.begin(blank.x.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         history, course = memory
         direction = -history.times(point.grad, self.precond, is_gradient=True)
-        step, pair, forget = descend(problem, self.linesearch, point, direction, course, turn)
-        history = history.emptied(forget).pushed(pair, step.point.grad, self.precond, turn)
+        step, pair, forget, _ = self.descend(problem, point, direction, course, turn)
+        history = history.emptied(forget).pushed(pair, self.precond, turn, step.point.grad)
         return step._replace(memory=(history, step.memory))
 
-    def residual(self, point: Point) -> Array:
-        return point.grad
-
     def hess_inv(self, memory: _Memory, layout: Layout) -> InverseHessian:
-        return InverseHessian(memory[0], self.precond, layout)
+        return InverseHessian(Limited(memory[0], self.precond), layout)
 
 
 @carried_out
@@ -165,4 +160,4 @@ def update(
             return method
         return dataclasses.replace(method, precond=Precond.parse(precond, problem))
 
-    return driver.update(fun, state, args, jac, revise)
+    return driver.update(_LBFGS, fun, state, args, jac, revise)

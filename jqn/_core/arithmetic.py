@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 # XLA's CPU compiler unrolls a reduction along a longer axis, at a quarter of our compile time.
@@ -24,12 +25,33 @@ def largest(vector: Array) -> Array:
     return _reduce(jnp.max, lax.max, abs(vector))
 
 
+def least(vector: Array) -> Array:
+    return _reduce(jnp.min, lax.min, vector)
+
+
 def once(flag: Array) -> Array:
     """``flag``, computed once.
 
     XLA copies cheap logic into every operation that reads its result, but not a square root.
     """
     return lax.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def row(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def with_row(array: Array, index: Array, new: Array) -> Array:
+    if jax.typeof(new).sharding.mesh.explicit_axes:
+        # There, JAX cannot vmap an update of a shared array by a row of a sharded batch.
+        return jnp.where(
+            lax.broadcasted_iota(index.dtype, array.shape, 0) == index, new[None], array
+        )
+    # The bare primitive, which the batching rule recognises as a write in place.
+    corner = [index] + [np.int32(0)] * new.ndim
+    return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)
 
 
 def _reduce(reduce: Callable[[Array], Array], join: Callable, vector: Array) -> Array:

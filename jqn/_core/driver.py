@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,12 +18,14 @@ from jqn._core.layout import split
 from jqn._core.method import Method, Turn
 from jqn._core.problem import Problem, Signature, define
 from jqn._core.program import call_compiled
-from jqn._core.pytree import PyTree, record, static, vary, varying_axes, while_loop
+from jqn._core.pytree import PyTree, choose, record, static, vary, varying_axes, while_loop
 from jqn._core.result import Result
 from jqn._core.state import FORMAT_VERSION, Loop, State
 from jqn._core.status import Status, first_that_holds, is_running
 from jqn._core.stopping import Change, Gauges, Rules, judge
 from jqn._speed.dispatch import accelerated
+
+SomeMethod = TypeVar("SomeMethod", bound=Method)
 
 
 @record
@@ -60,14 +63,18 @@ def plan(
     mode: str,
     warm_start: State | None,
     trace: bool | str,
+    batch: PyTree = None,
 ) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
     signature = Signature.parse(has_aux, jac, mode)
     layout, variables, held = split(x0)
-    # A start shared by all devices of a shard_map parts ways if the options differ.
-    variables = vary(variables, varying_axes([maxiter, maxfev, gtol, ftol, xtol, warm_start]))
-    problem, variables = define(fun, args, jac, signature, layout, variables, held)
+    problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     method = make_method(problem)
+    # A start shared by all devices of a shard_map parts ways if the options differ.
+    axes = varying_axes([method, maxiter, maxfev, gtol, ftol, xtol, warm_start])
+    if not axes <= varying_axes(variables):
+        variables = vary(variables, axes)
+        problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     rules = Rules.parse(
         problem.dtype, gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev
     )
@@ -83,37 +90,56 @@ def init(problem: Problem, setup: Setup) -> State:
 
 
 def update(
+    kind: type[Method],
     fun: Callable[..., Any],
     state: State,
     args: Any,
     jac: Any,
-    revise: Callable[[Any, Problem], Method],
+    revise: Callable[[Any, Problem], Method] | None = None,
+    batch: PyTree = None,
 ) -> State:
     """Take one iteration. ``revise`` gives the method with any callables passed anew."""
-    if not isinstance(state, State):
-        raise TypeError(f"state must come from init or update, not be a {type(state).__name__}.")
-    if state.status.shape != ():
-        raise ValueError("state is a batch: map update over it with jax.vmap.")
+    method = method_of(state, kind)
     if callable(jac) != (state._signature.gradient == "callable"):
         raise ValueError("A callable jac must be given to both init and update.")
-    variables = state._unflatten(state._loop.point.x)
-    problem, _ = define(fun, args, jac, state._signature, state._layout, variables, state._held)
-    if problem.value_dtype != state._value_dtype:
+    variables, held = state._unflatten(state._loop.point.x), state._held
+    problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
+    returns = _types((problem.function.program.outputs[0], problem.function.program.outputs[2]))
+    holds = _types((jax.ShapeDtypeStruct((), state._value_dtype), state.aux))
+    if returns != holds:
         raise TypeError(
-            f"fun returns {problem.value_dtype} now, and {state._value_dtype} in init: "
+            f"fun returns (value, aux) = {returns} now, and {holds} in init: "
             "give update the same function, with args of the same types."
         )
-    method = revise(state._method, problem)
+    method = revise(method, problem) if revise else method
     loop = call_compiled(_iterate, problem, method, state._rules, state._loop)
     return dataclasses.replace(state, _loop=loop)
 
 
+def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:
+    """The options in a state that was given to this kind of solver's ``update``."""
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or update, not be a {type(state).__name__}.")
+    if not isinstance(state._method, kind):
+        raise ValueError("state comes from another solver: use the update of that one.")
+    if state.status.shape != ():
+        raise ValueError("state is a batch: map update over it with jax.vmap.")
+    return state._method
+
+
 def run(problem: Problem, setup: Setup) -> Result:
+    if obstacle := setup.method.obstacle_to_run():
+        raise ValueError(obstacle)
+
     def solve(problem: Problem, setup: Setup) -> State:
         state: State = call_compiled(_run, problem, setup)
         return state
 
     return Result(differentiable(solve, problem, setup))
+
+
+def _types(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
 
 
 def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree, Array]:
@@ -131,12 +157,13 @@ def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree
 
 
 def _unstarted(problem: Problem, setup: Setup) -> State:
-    x = problem.layout.flatten(setup.variables, problem.dtype)
+    x = setup.method.feasible(problem.layout.flatten(setup.variables, problem.dtype))
     earlier_memory, scale = setup.earlier or (None, jnp.zeros(()))
     zero = jnp.zeros((), jnp.int32)
+    blank = problem.unevaluated(x)
     loop = Loop(
-        point=problem.unevaluated(x),
-        memory=setup.method.start(x, earlier_memory),
+        point=blank,
+        memory=setup.method.start(blank, earlier_memory),
         gauges=Gauges.blank(x.dtype)._replace(
             scale=jnp.nan_to_num(scale, posinf=0).astype(x.dtype)
         ),
@@ -192,18 +219,23 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     first = ~loop.started
     valid = rules.is_valid() & method.is_valid()
     stalled = loop.gauges.stalled(rules, loop.nit)
-    turn = Turn(first, rules.maxfev - loop.nfev, stalled, loop.gauges, is_warm)
+    last, budget = loop.nit + 1 >= rules.maxiter, rules.maxfev - loop.nfev
+    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm)
 
     step = method.step(problem, loop.point, loop.memory, turn)
     point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
 
-    gauges = loop.gauges.read(point.value, largest(method.residual(point)), largest(point.x), first)
-    change = Change(step.complete, loop.point.value, point.value, largest(point.x - loop.point.x))
+    optimality = largest(method.residual(point))
+    gauges = loop.gauges.read(point.value, optimality, largest(point.x), first)
+    previous = loop.point
+    if step.check is not None:
+        gauges, previous = choose(step.check.happened, gauges, loop.gauges), step.check.previous
+    change = Change(step.complete, previous.value, point.value, largest(point.x - previous.x))
     status = judge(rules, problem, gauges, change, step.verdict, nit, nfev)
     status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
 
     trace = loop.trace
     if trace is not None:
-        row = traces.Trace(point.value, gauges.optimality, change.step_size, point.x)
+        row = traces.Trace(point.value, optimality, largest(point.x - loop.point.x), point.x)
         trace = traces.write(trace, nit, row, first | step.moved)
     return Loop(point, step.memory, gauges, trace, status, nit, nfev, jnp.ones((), bool))

@@ -1,5 +1,6 @@
 """The map between the caller's pytree and the one real vector that solvers work on."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -73,10 +74,15 @@ class Layout:
         return lax.concatenate(pieces, 0)
 
     def flatten_weights(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
-        """Flatten real weights. A complex variable's weight serves both of its parts."""
+        """Flatten real weights, or scalars. A complex variable's serve both of its parts."""
         pairs = zip(leaves, self.variables, strict=True)
-        parts = [jnp.real(leaf) for leaf, variable in pairs for _ in range(1 + variable.is_complex)]
-        return jnp.concatenate([jnp.ravel(part).astype(dtype) for part in parts])
+        xp: Any = np if is_known(leaves) else jnp
+        parts = [
+            xp.broadcast_to(xp.real(leaf), variable.shape)
+            for leaf, variable in pairs
+            for _ in range(1 + variable.is_complex)
+        ]
+        return xp.concatenate([xp.ravel(part).astype(dtype) for part in parts])
 
     def unflatten(self, flat: Array) -> list[Array]:
         """Cut the last axis into leaves; any axes before it are batch axes."""
@@ -106,20 +112,18 @@ class Layout:
         root = self.treedef.node_data()
         return root is not None and type(tree) is root[0]
 
-    def match(self, tree: PyTree, name: str, *, broadcast: bool = False) -> list[Array]:
-        """Take one array for each variable from a pytree that should be shaped like ``x0``."""
-        if broadcast and _is_number(tree) and np.ndim(tree) == 0:
-            entries = [tree] * len(self.slots)
-        else:
-            try:
-                entries = self.treedef.flatten_up_to(tree)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"{name} must have the structure of x0: {error}") from None
+    def match(
+        self, tree: PyTree, name: str, *, broadcast: bool = False, absent: float | None = None
+    ) -> list[Array]:
+        """Take one array for each variable from a pytree that should be shaped like ``x0``.
+
+        With ``broadcast``, a scalar stands for a whole leaf or branch. ``None`` means ``absent``.
+        """
         leaves = []
-        for entry, slot in zip(entries, self.slots, strict=True):
+        for entry, slot in zip(self._entries(tree, name, broadcast), self.slots, strict=True):
             if not isinstance(slot, Variable):
                 continue
-            leaf = jnp.asarray(entry) if isinstance(entry, list | tuple) else entry
+            leaf = _as_array(entry, absent)
             if not _is_number(leaf):
                 raise ValueError(f"{name} must hold an array where x0 does, not {leaf!r}.")
             if np.shape(leaf) != slot.shape and not (broadcast and np.ndim(leaf) == 0):
@@ -127,8 +131,20 @@ class Layout:
                     f"{name} has shape {np.shape(leaf)} where x0 has {slot.shape}: "
                     "give it the shape of x0."
                 )
-            leaves.append(leaf if np.shape(leaf) == slot.shape else _fill(slot.shape, leaf))
+            leaves.append(leaf)
         return leaves
+
+    def _entries(self, tree: PyTree, name: str, broadcast: bool) -> list[Any]:
+        try:
+            return list(self.treedef.flatten_up_to(tree))
+        except (TypeError, ValueError) as error:
+            problem = f"{name} must have the structure of x0: {error}"
+        if broadcast:
+            skeleton = self.treedef.unflatten(range(len(self.slots)))
+            with contextlib.suppress(TypeError, ValueError):
+                spread = jax.tree.broadcast(tree, skeleton, is_leaf=lambda entry: entry is None)
+                return list(self.treedef.flatten_up_to(spread))
+        raise ValueError(problem)
 
 
 def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
@@ -167,6 +183,11 @@ def conjugate(leaves: Sequence[Array]) -> list[Array]:
     return [jnp.conj(leaf) if jnp.iscomplexobj(leaf) else leaf for leaf in leaves]
 
 
+def is_known(tree: PyTree) -> bool:
+    """Whether the values can be checked now. The solve checks traced ones."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, Array | np.ndarray | np.generic):
         return bool(jnp.issubdtype(leaf.dtype, jnp.number))
@@ -183,5 +204,11 @@ def _as_float(leaf: Any) -> Any:
     return array.astype(dtype)
 
 
-def _fill(shape: tuple[int, ...], value: Any) -> Any:
-    return (jnp if isinstance(value, jax.core.Tracer) else np).full(shape, value)
+def _as_array(entry: Any, absent: float | None) -> Any:
+    if entry is None:
+        return absent
+    if isinstance(entry, np.ndarray) and entry.dtype == object:
+        entry = entry.tolist()
+    if not isinstance(entry, list | tuple):
+        return entry
+    return (np if is_known(entry) else jnp).asarray([_as_array(item, absent) for item in entry])

@@ -1,7 +1,9 @@
 """What a solver gives the driver."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jqn._core.layout import Layout
@@ -14,10 +16,18 @@ class Turn(NamedTuple):
     """What the driver tells a method before a step."""
 
     first: Array  # The point is not evaluated yet: evaluate it, and do not move.
+    last: Array  # One more iteration reaches maxiter.
     budget: Array  # evaluations left, at least 1
     stalled: Array  # Nothing has improved for long: give a verdict.
     gauges: Gauges
     is_warm: bool  # The first turn may find the memory of a warm start.
+
+
+class Check(NamedTuple):
+    """How a method whose points are mostly estimates has its true evaluations judged."""
+
+    happened: Array  # This turn's point is a true evaluation.
+    previous: Point  # the last one that was, which ftol and xtol compare it with
 
 
 class Step(NamedTuple):
@@ -29,26 +39,56 @@ class Step(NamedTuple):
     moved: Array  # The turn counts as an iteration.
     complete: Array  # The step is the one the method wanted, so ftol and xtol may judge it.
     verdict: Array  # Status.RUNNING, or why the method cannot go on
+    check: Check | None = None
 
 
-class Method(Protocol):
+class Pinned(NamedTuple):
+    """The variables that a bound or a kink holds in place, and where."""
+
+    mask: Array
+    position: Array
+
+
+class Method(abc.ABC):
     """An algorithm: a pytree of its options, whose functions work on flat vectors.
 
     Whatever changes between turns is in ``memory``, a pytree of the method's choosing. The first
-    turn evaluates the start, so that the objective is compiled once.
+    turn evaluates the start, so that the objective is compiled once. The defaults below are those
+    of a smooth problem with no constraints.
     """
 
-    def is_valid(self) -> Array:
-        """Whether the traced options are in range."""
+    @abc.abstractmethod
+    def start(self, blank: Point, earlier: Any | None) -> Any:
+        """The memory at the unevaluated start; ``earlier`` is that of a warm start."""
 
-    def start(self, x: Array, earlier: Any | None) -> Any:
-        """The memory before the first turn; ``earlier`` is that of a warm start."""
-
+    @abc.abstractmethod
     def step(self, problem: Problem, point: Point, memory: Any, turn: Turn) -> Step:
         """Take one turn, within the budget."""
 
+    def is_valid(self) -> Array:
+        """Whether the traced options are in range."""
+        return jnp.ones((), bool)
+
+    def obstacle_to_run(self) -> str | None:
+        """Why these options serve only ``init`` and ``update``, if so."""
+        return None
+
+    def feasible(self, x: Array) -> Array:
+        """Where to start, given ``x0``."""
+        return x
+
+    def evaluate(self, problem: Problem, x: Array) -> Point:
+        """The point at ``x``, with any penalty in its value."""
+        return problem.evaluate(x)
+
     def residual(self, point: Point) -> Array:
         """A vector that is zero at a solution: ``gtol`` bounds it, and derivatives solve it."""
+        return point.grad
+
+    def pinned(self, point: Point) -> Pinned | None:
+        """The variables whose derivative is that of their position, whatever the residual."""
+        return None
 
     def hess_inv(self, memory: Any, layout: Layout) -> Any | None:
         """The inverse Hessian that the method has learnt, if any."""
+        return None

@@ -51,6 +51,7 @@ class Problem:
 
     function: Traced  # variables -> (value, gradient leaves, aux)
     layout: Layout = static()
+    on_batch: Traced | None = None  # the same, of a minibatch and the variables
 
     @property
     def value_dtype(self) -> np.dtype:
@@ -74,6 +75,12 @@ class Problem:
         flat_grad = self.layout.flatten(conjugate(grad), self.dtype)
         return Point(x, value.astype(self.dtype), flat_grad, aux)
 
+    def given(self, batch: PyTree) -> "Problem":
+        """The estimate of this problem from one minibatch. It has no aux."""
+        assert self.on_batch is not None
+        constants = (*self.on_batch.constants, *jax.tree.leaves(batch))
+        return Problem(Traced(constants, self.on_batch.program), self.layout)
+
     def unevaluated(self, x: Array) -> Point:
         """A point of the right types, to start a loop whose first turn evaluates it."""
         aux = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), self.function.program.outputs[2])
@@ -88,41 +95,50 @@ def define(
     layout: Layout,
     variables: list[Array],
     held: Sequence[Array],
+    batch: PyTree = None,
 ) -> tuple[Problem, list[Array]]:
-    """Trace ``fun``. Return the problem, and ``variables`` with the types it was traced on."""
+    """Trace ``fun``. Return the problem, and ``variables`` with the types it was traced on.
+
+    With the types of a ``batch``, it is also traced with one in place of the first of ``args``.
+    """
     if not callable(fun):
         raise TypeError(f"fun must be a function, called as fun(x, *args), not {fun!r}.")
-    args = args if isinstance(args, tuple) else (args,)
 
-    def traced_with(args: tuple[Any, ...]) -> Traced:
-        def objective(variables: list[Array]) -> tuple[Array, Any, PyTree]:
+    def traced_with(args: tuple[Any, ...], inputs: tuple[PyTree, ...]) -> Traced:
+        def objective(inputs: tuple[PyTree, ...], variables: list[Array]) -> tuple[Array, Any, Any]:
             x = layout.assemble(variables, held)
-            value, grad, aux = _unpack(fun(x, *args), signature)
+            value, grad, aux = _unpack(fun(x, *inputs, *args), signature)
             if signature.gradient == "callable":
-                grad = jac(x, *args)
+                grad = jac(x, *inputs, *args)
             if signature.gradient in ("returned", "callable"):
                 grad = layout.match(grad, "The gradient given by jac")
-            return _checked(value), grad, aux
+            return _checked(value), grad, None if inputs else aux
 
-        return trace(objective, variables)
+        return trace(objective, inputs, variables)
 
-    function = None
-    if any(map(_is_float, jax.tree.leaves(args))):
-        # This fails if fun needs the Python number itself, as an `if` on it does.
-        with contextlib.suppress(TypeError, ValueError):
-            function = traced_with(jax.tree.map(_float_as_data, args))
-    with _explaining_trace_errors():
-        function = function or traced_with(args)
+    def traced(args: tuple[Any, ...], *inputs: PyTree) -> Traced:
+        if any(map(_is_float, jax.tree.leaves(args))):
+            # This fails if fun needs the Python number itself, as an `if` on it does.
+            with contextlib.suppress(TypeError, ValueError):
+                return traced_with(jax.tree.map(_float_as_data, args), inputs)
+        with _explaining_trace_errors():
+            return traced_with(args, inputs)
 
+    args = as_tuple(args)
+    function = traced(args)
     # Under shard_map, the gradient by a replicated x would be summed over the devices.
     value_type = function.program.jaxpr.outvars[0].aval
     axes = varying_axes(variables) | value_type.manual_axis_type.varying
     if any(varying_axes(variable) != axes for variable in variables):
-        return define(fun, args, jac, signature, layout, vary(variables, axes), held)
+        return define(fun, args, jac, signature, layout, vary(variables, axes), held, batch)
 
-    if signature.gradient in ("reverse", "forward"):
-        function = _with_gradient(function, layout, signature.gradient)
-    return Problem(function, layout), variables
+    on_batch = None if batch is None else _with_gradient(traced(args[1:], batch), layout, signature)
+    return Problem(_with_gradient(function, layout, signature), layout, on_batch), variables
+
+
+def as_tuple(args: Any) -> tuple[Any, ...]:
+    """A lone argument needs no tuple around it, as in scipy."""
+    return args if isinstance(args, tuple) else (args,)
 
 
 def _is_float(leaf: Any) -> bool:
@@ -194,9 +210,11 @@ def _checked(value: Any) -> Array:
     return value
 
 
-def _with_gradient(objective: Traced, layout: Layout, mode: str) -> Traced:
+def _with_gradient(objective: Traced, layout: Layout, signature: Signature) -> Traced:
     """Add the gradient. That costs more than tracing ``fun``, so it is cached where safe."""
-    program = objective.program
+    program, mode = objective.program, signature.gradient
+    if mode not in ("reverse", "forward"):
+        return objective
     differentiate = _differentiate if program.has_opaque_derivative else _differentiate_cached
     derivative = differentiate(program, layout, mode, jax.dtypes.canonicalize_dtype(float))
     return Traced(derivative.constants + objective.constants, derivative.program)

@@ -1,14 +1,13 @@
 """When to stop: the caller's tolerances and limits, and the defaults that stand in for them."""
 
-import numbers
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jqn._core.options import checked_scalar
 from jqn._core.problem import Problem
 from jqn._core.pytree import record
 from jqn._core.status import Status, first_that_holds
@@ -50,10 +49,10 @@ class Rules:
         maxfev: ArrayLike | None,
     ) -> "Rules":
         def tolerance(name: str, value: ArrayLike | None) -> Any:
-            return None if value is None else _scalar(name, value, 0).astype(dtype)
+            return None if value is None else checked_scalar(name, value, 0).astype(dtype)
 
         def limit(name: str, value: ArrayLike, least: int) -> Any:
-            scalar = _scalar(name, value, least).astype(np.float32)
+            scalar = checked_scalar(name, value, least).astype(np.float32)
             xp = jnp if isinstance(scalar, Array) else np
             return xp.where(scalar >= 0, xp.minimum(scalar, _NO_LIMIT), -1).astype(np.int32)
 
@@ -98,7 +97,7 @@ class Gauges(NamedTuple):
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Gauges":
         zero = jnp.zeros((), dtype)
-        return cls(zero, zero, zero, zero, zero, jnp.zeros((), jnp.int32))
+        return cls(zero + jnp.inf, zero, zero, zero, zero, jnp.zeros((), jnp.int32))
 
     def read(self, value: Array, optimality: Array, x_size: Array, first: Array) -> "Gauges":
         lower_value = first | (value < self.lowest_value)
@@ -160,17 +159,3 @@ def judge(
         (nfev >= rules.maxfev, Status.MAX_EVALUATIONS),
         otherwise=Status.RUNNING,
     )
-
-
-def _scalar(name: str, value: Any, least: int) -> Any:
-    """Check an option now if its value is known; the solve checks a traced one."""
-    if not isinstance(value, numbers.Real | np.ndarray | Array):
-        raise TypeError(f"{name} must be a number, not {value!r}.")
-    if getattr(value, "ndim", 0) != 0:
-        raise ValueError(f"{name} must be a scalar: use jax.vmap over the solver to vary it.")
-    if isinstance(value, jax.core.Tracer):
-        return value
-    number = float(value)
-    if not number >= least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
-    return np.asarray(number)

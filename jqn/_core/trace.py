@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jqn._core.arithmetic import row, with_row
 from jqn._core.pytree import PyTree
 
 
@@ -49,9 +50,8 @@ def blank(rows: int, x: Array, with_iterates: bool) -> Trace:
     return Trace(column, column, column, iterates)
 
 
-def write(trace: Trace, index: Array, row: Trace, wanted: Array) -> Trace:
+def write(trace: Trace, index: Array, entries: Trace, wanted: Array) -> Trace:
     def put(column: Array, entry: Array) -> Array:
-        old = lax.dynamic_index_in_dim(column, index, keepdims=False)
-        return lax.dynamic_update_index_in_dim(column, jnp.where(wanted, entry, old), index, 0)
+        return with_row(column, index, jnp.where(wanted, entry, row(column, index)))
 
-    return jax.tree.map(put, trace, row._replace(x=None) if trace.x is None else row)
+    return jax.tree.map(put, trace, entries._replace(x=None) if trace.x is None else entries)

@@ -7,15 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._core.arithmetic import dot, once
+from jqn._core.arithmetic import dot, once, row, with_row
 from jqn._core.method import Turn
 from jqn._curvature import twoloop
 from jqn._curvature.precond import Precond
 from jqn._curvature.scaling import Scaling
-from jqn._curvature.twoloop import Gram, Ring, row, with_row
+from jqn._curvature.twoloop import Gram, Ring
 
 # Up to this n, the recursion on vectors is the faster one; XLA splits longer sums in two stages.
 _SHORT_VECTOR = 32
+
+
+def kept_scale(gamma: Array, yy: Array) -> Array:
+    """γ after a turn with no usable pair. On the first, y is the gradient: aim for a unit step."""
+    limit = float(jnp.finfo(yy.dtype).max) ** 0.5
+    return jnp.where(gamma > 0, gamma, jnp.clip(lax.rsqrt(yy), 1 / limit, limit))
 
 
 class Pair(NamedTuple):
@@ -40,13 +46,13 @@ class History(NamedTuple):
 
     @classmethod
     def empty(cls, memory: int, x: Array, precond: Precond) -> "History":
-        pairs, numbers = jnp.zeros((memory, x.size), x.dtype), jnp.zeros(memory, x.dtype)
+        pairs, zeros = jnp.zeros((memory, x.size), x.dtype), jnp.zeros(memory, x.dtype)
         square = jnp.zeros((memory, memory), x.dtype)
         scaling = Scaling.uniform(x) if precond.is_identity else None
         is_plain = precond.is_identity and scaling is None
-        gram = Gram(numbers, square, *((numbers, square) if is_plain else (None, None)))
+        gram = Gram(zeros, square, *((zeros, square) if is_plain else (None, None)))
         return cls(
-            ring=Ring(pairs, pairs, numbers, jnp.zeros((), jnp.int32)),
+            ring=Ring(pairs, pairs, zeros, jnp.zeros((), jnp.int32)),
             gram=gram if x.size > _SHORT_VECTOR else None,
             gamma=jnp.asarray(0 if precond.is_identity else 1, x.dtype),
             scaling=scaling,
@@ -67,6 +73,11 @@ class History(NamedTuple):
             scaling=self.scaling and (other.scaling or self.scaling),
         )
 
+    @property
+    def metric(self) -> Array:
+        """The diagonal that γ scales, where there is no precond."""
+        return jnp.ones_like(self.ring.s[0]) if self.scaling is None else self.scaling.diagonal
+
     def times(self, vector: Array, precond: Precond, *, is_gradient: bool = False) -> Array:
         """H·vector. For the gradient last given to `pushed`, part of the work is already done."""
         precondition = functools.partial(self._preconditioned, precond=precond)
@@ -75,10 +86,13 @@ class History(NamedTuple):
         gram = self.gram if is_gradient else self.gram.with_vector(self.ring, vector)
         return twoloop.on_coefficients(self.ring, gram, self.gamma, precondition, vector)
 
-    def pushed(self, pair: Pair, gradient: Array, precond: Precond, turn: Turn) -> "History":
+    def pushed(
+        self, pair: Pair, precond: Precond, turn: Turn, gradient: Array | None = None
+    ) -> "History":
         """Take the next slot. The pair is kept only if H stays finite and positive definite.
 
-        On the first turn there is no pair and no slot is taken: y is the ``gradient``.
+        On the first turn there is no pair and no slot is taken: y is the first gradient.
+        If each y is the change of a ``gradient``, giving that saves passes over the pairs.
         """
         s, y, old = pair.s, pair.y, self.ring
         sy, yy = pair.curvature, dot(y, self._preconditioned(y, precond))
@@ -94,12 +108,10 @@ class History(NamedTuple):
 
         taken = old.taken + (~turn.first).astype(jnp.int32)
         ring = Ring(written(old.s, s), written(old.y, y), written(old.rho, rho), taken)
-        is_new = usable & (jnp.arange(len(old.rho), dtype=jnp.int32) == slot)
-        gram = self.gram and self.gram.advanced(ring, gradient, is_new, yy)
+        is_new = usable & (old.slots == slot)
+        gram = self.gram and self.gram.advanced(ring, y, gradient, is_new, yy)
 
-        limit = float(jnp.finfo(yy.dtype).max) ** 0.5
-        unit_step = jnp.clip(lax.rsqrt(yy), 1 / limit, limit)
-        gamma = jnp.where(usable, gamma, jnp.where(self.gamma > 0, self.gamma, unit_step))
+        gamma = jnp.where(usable, gamma, kept_scale(self.gamma, yy))
         scaling = self.scaling and self.scaling.after_turn(ring)
         return History(ring, gram, gamma, scaling)
 

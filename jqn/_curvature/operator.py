@@ -1,6 +1,6 @@
 """An inverse Hessian as the caller sees it."""
 
-import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,20 @@ from jqn._curvature.history import History
 from jqn._curvature.precond import Precond
 
 
+class Limited(NamedTuple):
+    """A history with its initial matrix, as the model of an `InverseHessian`."""
+
+    history: History
+    precond: Precond
+
+    @property
+    def gamma(self) -> Array:
+        return self.history.gamma
+
+    def times(self, vector: Array) -> Array:
+        return self.history.times(vector, self.precond)
+
+
 @record
 class InverseHessian:
     """An n-by-n operator that is never formed unless ``todense`` is called.
@@ -22,18 +36,17 @@ class InverseHessian:
     real parts and then its imaginary ones.
     """
 
-    _history: History
-    _precond: Precond
+    _model: Any  # a pytree with a scale, gamma, and a function of a flat vector, times
     _layout: Layout = static()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (*self._history.gamma.shape, self._layout.size, self._layout.size)
+        return (*self._model.gamma.shape, self._layout.size, self._layout.size)
 
     def __matmul__(self, other: PyTree) -> PyTree:
         """Multiply a pytree shaped like ``x``, or a vector or matrix with n rows."""
-        layout, dtype = self._layout, self._history.gamma.dtype
-        if self._history.gamma.ndim:
+        layout, dtype = self._layout, self._model.gamma.dtype
+        if self._model.gamma.ndim:
             raise ValueError("hess_inv is a batch: map the product over it with jax.vmap.")
         like_x = layout.treedef.num_nodes == 1 and np.shape(other) == layout.variables[0].shape
         if isinstance(other, Array | np.ndarray) and not like_x:
@@ -52,12 +65,12 @@ class InverseHessian:
 
 
 def _times(operator: InverseHessian, columns: Array) -> Array:
-    times = functools.partial(operator._history.times, precond=operator._precond)
+    times = operator._model.times
     return times(columns) if columns.ndim == 1 else jax.vmap(times, 1, 1)(columns)
 
 
 def _dense(operator: InverseHessian) -> Array:
-    gamma = operator._history.gamma
+    gamma = operator._model.gamma
     if gamma.ndim:
         return jax.vmap(_dense)(operator)
     return _times(operator, jnp.eye(operator._layout.size, dtype=gamma.dtype))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._core.layout import is_known
 from jqn._core.problem import Problem
 from jqn._core.program import Traced, trace
 from jqn._core.pytree import PyTree, record
@@ -36,7 +37,7 @@ class Precond:
             return cls(function=trace(flat_function, example))
 
         leaves: list[Any] = layout.match(precond, "precond", broadcast=True)
-        known = [leaf for leaf in leaves if not isinstance(leaf, jax.core.Tracer)]
+        known = filter(is_known, leaves)
         if not all(np.all((np.asarray(a) > 0) & np.isfinite(a) & np.isreal(a)) for a in known):
             raise ValueError("precond must be positive and finite: it is an inverse Hessian.")
         return cls(diagonal=layout.flatten_weights(leaves, problem.dtype))

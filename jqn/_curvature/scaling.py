@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.arithmetic import dot, total
+from jqn._core.arithmetic import dot, row, total
 from jqn._core.pytree import choose
-from jqn._curvature.twoloop import Ring, row
+from jqn._curvature.twoloop import Ring
 
 # A solve that ends sooner than this is textbook L-BFGS throughout.
 _SHORTEST_WINDOW = 100
@@ -40,8 +40,6 @@ class Scaling(NamedTuple):
 
     def after_turn(self, ring: Ring) -> "Scaling":
         """Take in the ring's pairs each time it comes round."""
-        memory, size = ring.s.shape
-        laps = math.ceil(max(_SHORTEST_WINDOW, 2 * size) / memory)
 
         def add_pair(slot: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             rho, s, y = row(ring.rho, slot), row(ring.s, slot), row(ring.y, slot)
@@ -50,13 +48,18 @@ class Scaling(NamedTuple):
         def after_lap(old: Scaling) -> Scaling:
             steps, changes = ring.sweep(add_pair, old[1:], newest_first=False)
             new = Scaling(old.diagonal, steps, changes)
-            return choose(is_multiple(laps * memory), new._revised(), new)
+            return choose(self.is_due(ring), new._revised(), new)
 
-        def is_multiple(period: int) -> Array:
-            return (ring.taken > 0) & (lax.rem(ring.taken, np.int32(period)) == 0)
-
-        scaling: Scaling = lax.cond(is_multiple(memory), after_lap, lambda same: same, self)
+        lap_ends = _is_multiple(ring.taken, len(ring.rho))
+        scaling: Scaling = lax.cond(lap_ends, after_lap, lambda same: same, self)
         return scaling
+
+    def is_due(self, ring: Ring) -> Array:
+        """Whether a window ends with the ring's newest pair, so that the diagonal may change."""
+        memory, size = ring.s.shape
+        return _is_multiple(
+            ring.taken, memory * math.ceil(max(_SHORTEST_WINDOW, 2 * size) / memory)
+        )
 
     def _revised(self) -> "Scaling":
         old, steps, changes = self
@@ -67,3 +70,7 @@ class Scaling(NamedTuple):
         gains = (steps_seen / balanced) * (changes_seen / balanced) > _LEAST_GAIN
         diagonal = jnp.where(gains & (new > 0) & jnp.isfinite(new), new, old)
         return Scaling(diagonal, jnp.zeros_like(steps), jnp.zeros_like(changes))
+
+
+def _is_multiple(count: Array, period: int) -> Array:
+    return (count > 0) & (lax.rem(count, np.int32(period)) == 0)

@@ -7,12 +7,14 @@ inner products, so that the long vectors are touched in a few matrix products, n
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.arithmetic import dot
+from jqn._core.arithmetic import dot, row, with_row
 from jqn._core.pytree import vary, varying_axes
+from jqn._speed.kernel import LIBRARY_REDUCTION
 
 Preconditioner = Callable[[Array], Array]
 
@@ -27,6 +29,10 @@ class Ring(NamedTuple):
     y: Array  # (memory, n)
     rho: Array  # (memory,) 1 / s·y, or 0 in a void slot
     taken: Array  # slots so far
+
+    @property
+    def slots(self) -> Array:
+        return jnp.arange(len(self.rho), dtype=jnp.int32)
 
     def slot(self, index: Array) -> Array:
         return lax.rem(index, np.int32(len(self.rho)))
@@ -62,18 +68,22 @@ class Gram(NamedTuple):
         yy = None if self.yy is None else project(ring.y, ring.y)
         return self._replace(ys=project(ring.y, ring.s), yy=yy)
 
-    def advanced(self, ring: Ring, gradient: Array, written: Array, new_yy: Array) -> "Gram":
-        """Move v from the last gradient to this one; their difference is the new y.
+    def advanced(
+        self, ring: Ring, y: Array, gradient: Array | None, written: Array, new_yy: Array
+    ) -> "Gram":
+        """Take in the new y. ``written`` marks the slot that now holds it, if any.
 
-        So its products are differences too, as exact as y itself, and cost no pass of their own.
-        ``written`` marks the slot that now holds it, if any.
+        Where y is the change of a ``gradient``, that becomes v. The products of y are then
+        differences too, as exact as y itself, and cost no pass of their own.
         """
-        new = self.with_vector(ring, gradient)
+        new = of_y = self.with_vector(ring, y if gradient is None else gradient)
+        if gradient is not None:
+            of_y = jax.tree.map(jnp.subtract, new, self)
         in_row, in_column = written[:, None], written[None, :]
-        new = new._replace(ys=jnp.where(in_row, (new.sv - self.sv)[None, :], self.ys))
-        if self.yy is None or self.yv is None or new.yv is None:
+        new = new._replace(ys=jnp.where(in_row, of_y.sv[None, :], self.ys))
+        if self.yy is None or of_y.yv is None:
             return new
-        products = jnp.where(written, new_yy, new.yv - self.yv)
+        products = jnp.where(written, new_yy, of_y.yv)
         yy = jnp.where(in_row, products[None, :], self.yy)
         return new._replace(yy=jnp.where(in_column, products[:, None], yy))
 
@@ -112,15 +122,15 @@ def on_coefficients(
 
     _, alphas = ring.sweep(project_out, (gram.sv, jnp.zeros_like(ring.rho)), newest_first=True)
     if gram.yy is None or gram.yv is None:
-        combine = _combine
-        r = gamma * precondition(vector - combine(alphas, ring.y))
+        combined = _combine
+        r = gamma * precondition(vector - combined(alphas, ring.y))
         y_dot_r = project(ring.y, r)
     else:  # r is then read only once, so both combinations fuse into one pass.
-        combine = _combine_by_terms if len(alphas) <= _FEW_TERMS else _combine
-        r = gamma * (vector - combine(alphas, ring.y))
+        combined = combine
+        r = gamma * (vector - combined(alphas, ring.y))
         y_dot_r = gamma * (gram.yv - project(gram.yy, alphas))
     _, weights = ring.sweep(correct, (y_dot_r, alphas), newest_first=False)
-    return r + combine(weights, ring.s)
+    return r + combined(weights, ring.s)
 
 
 def project(rows: Array, onto: Array) -> Array:
@@ -131,19 +141,13 @@ def _combine(weights: Array, rows: Array) -> Array:
     return jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
 
 
+def combine(weights: Array, rows: Array) -> Array:
+    """A weighted sum of rows, for a result that is read once."""
+    by_terms = len(rows) <= _FEW_TERMS and rows.shape[1] >= LIBRARY_REDUCTION
+    return _combine_by_terms(weights, rows) if by_terms else _combine(weights, rows)
+
+
 def _combine_by_terms(weights: Array, rows: Array) -> Array:
     """XLA fuses this sum and splits it between cores; a matrix-vector product it does not."""
     terms = [weights[index] * rows[index] for index in range(len(rows))]
     return sum(terms[1:], terms[0])
-
-
-def row(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
-
-
-def with_row(array: Array, index: Array, new: Array) -> Array:
-    # The bare primitive, which the batching rule recognises as a write in place.
-    corner = [index] + [np.int32(0)] * new.ndim
-    return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.arithmetic import dot, once, total
-from jqn._core.method import Step, Turn
+from jqn._core.arithmetic import largest, once, total
+from jqn._core.method import Method, Step, Turn
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import choose, vary, varying_axes, while_loop
 from jqn._core.status import Status, first_that_holds
 from jqn._curvature.history import Pair
 from jqn._linesearch.interpolate import Sample
+from jqn._linesearch.path import Path, Ray
 from jqn._linesearch.search import MOST_TRIALS, Line, LineSearch, Search
 
 # Where the function bends down nothing is learnt of the scale, so steps grow by this factor.
@@ -47,71 +48,86 @@ class Descent(NamedTuple):
     step: Step
     pair: Pair
     forget: Array  # The method should drop its memory.
+    length: Array  # of the step, in units of the direction
 
 
-def descend(
-    problem: Problem,
-    linesearch: LineSearch,
-    point: Point,
-    direction: Array,
-    course: Course,
-    turn: Turn,
-) -> Descent:
-    eps, gauges = problem.eps, turn.gauges
-    probing = turn.stalled | (course.failures >= 2)
-    searching = ~(turn.first | probing)
-    downhill = jnp.where(probing, -1 / gauges.optimality, 0)
-    direction = jnp.where(searching, direction, downhill * point.grad)
-    first_step = jnp.where(probing, _probe_length(point, turn, eps), course.first_step)
+class Descender(Method):
+    """A method that searches along directions. Bounds or a penalty change its paths."""
 
-    origin = Sample(jnp.zeros_like(point.value), point.value, dot(point.grad, direction))
-    line = Line(
-        origin,
-        usual_noise=eps ** (2 / 3) * abs(point.value),  # a third of the digits, to cancellation
-        most_noise=eps ** (1 / 2) * jnp.maximum(abs(point.value), abs(course.start_value)),
-        most_trials=jnp.where(searching, jnp.minimum(turn.budget, MOST_TRIALS), 1),
-    )
+    linesearch: LineSearch
 
-    def try_step(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
-        search = carry[0]
-        trial = problem.evaluate(point.x + search.step * direction)
-        # x - x is NaN if the step overflowed x, which is too long even where fun stays finite.
-        slope = total(trial.grad * direction + (trial.x - trial.x))
-        return linesearch.advance(line, search, trial.value, slope), _without_x(trial), slope
+    def steepest(self, point: Point) -> Array:
+        """The direction of steepest ascent, among those whose opposite is open."""
+        return self.residual(point)
 
-    start = linesearch.start(line, first_step, gauges.lowest_value, course.noise)
-    blank = _without_x(problem.unevaluated(point.x))
-    search, trial, slope = while_loop(
-        lambda carry: ~carry[0].done, try_step, (start, blank, origin.slope)
-    )
-    trial = trial._replace(x=point.x + search.step * direction)
+    def path(self, point: Point, direction: Array) -> Path:
+        return Ray(point.x, direction)
 
-    moved = once(searching & search.found_step)
-    # A search that was misled by rounding, and has now measured it, is no fault of the direction.
-    misled = search.noise > jnp.maximum(course.noise, line.usual_noise)
-    failed = searching & ~search.satisfied & ~misled
-    bent_down = moved & (slope <= origin.slope)
-    next_course = Course(
-        first_step=jnp.where(bent_down, _GROWTH * search.step, 1),
-        failures=jnp.where(failed, course.failures + 1, 0),
-        noise=search.noise,
-        start_value=jnp.where(turn.first, trial.value, course.start_value),
-    )
-    end = Sample(search.step, trial.value, slope)
-    new_point = choose(once(moved | turn.first), trial, point)
-    verdict = lax.cond(
-        ~searching,
-        lambda: _verdict(problem, new_point, origin, end, course, turn),
-        lambda: vary(np.int32(Status.RUNNING), varying_axes(end)),
-    )
-    bend = slope - origin.slope
-    curvature = jnp.where(moved & (bend > -eps * origin.slope), search.step * bend, 0)
-    pair = Pair(search.step * direction, trial.grad - point.grad, curvature)
-    return Descent(
-        Step(new_point, next_course, search.trials, moved, moved & search.satisfied, verdict),
-        pair,
-        forget=failed & (search.trials < turn.budget),
-    )
+    def descend(
+        self, problem: Problem, point: Point, direction: Array, course: Course, turn: Turn
+    ) -> Descent:
+        eps, linesearch = problem.eps, self.linesearch
+        probing = turn.stalled | (course.failures >= 2)
+        searching = ~(turn.first | probing)
+        steepest = self.steepest(point)
+        is_plain = steepest is point.grad  # The driver has measured it already.
+        steepness = turn.gauges.optimality if is_plain else largest(steepest)
+        downhill = jnp.where(probing, -1 / steepness, 0) * steepest
+        path = self.path(point, jnp.where(searching, direction, downhill))
+        probe = _probe_length(point, steepness, turn, eps)
+
+        origin = Sample(jnp.zeros_like(point.value), point.value, path.first_slope(point))
+        line = Line(
+            origin,
+            usual_noise=eps ** (2 / 3) * abs(point.value),  # a third of the digits, to cancellation
+            most_noise=eps ** (1 / 2) * jnp.maximum(abs(point.value), abs(course.start_value)),
+            most_trials=jnp.where(searching, jnp.minimum(turn.budget, MOST_TRIALS), 1),
+        )
+
+        def try_step(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:
+            search = carry[0]
+            trial = self.evaluate(problem, path.at(search.step))
+            slope, onward = path.slopes(search.step, trial)
+            search = linesearch.advance(line, search, trial.value, slope, onward)
+            return search, _without_x(trial), slope
+
+        first_step = jnp.where(probing, probe, course.first_step)
+        start = linesearch.start(line, first_step, turn.gauges.lowest_value, course.noise)
+        blank = _without_x(problem.unevaluated(point.x))
+        search, trial, slope = while_loop(
+            lambda carry: ~carry[0].done, try_step, (start, blank, origin.slope)
+        )
+        trial = trial._replace(x=path.at(search.step))
+
+        moved = once(searching & search.found_step)
+        # A search that was misled by rounding, and has now measured it, is no fault of the method.
+        misled = search.noise > jnp.maximum(course.noise, line.usual_noise)
+        failed = searching & ~search.satisfied & ~misled
+        bent_down = moved & (slope <= origin.slope)
+        next_course = Course(
+            first_step=jnp.where(bent_down, _GROWTH * search.step, 1),
+            failures=jnp.where(failed, course.failures + 1, 0),
+            noise=search.noise,
+            start_value=jnp.where(turn.first, trial.value, course.start_value),
+        )
+        end = Sample(search.step, trial.value, slope)
+        reached = choose(once(moved | turn.first), trial, point)
+        verdict = lax.cond(
+            ~searching,
+            lambda: _verdict(problem, reached, self.steepest(reached), origin, end, course, turn),
+            lambda: vary(np.int32(Status.RUNNING), varying_axes(end)),
+        )
+        y = trial.grad - point.grad
+        if not is_plain:
+            y = jnp.where(turn.first, self.steepest(trial), y)
+        s, sy = path.secant(search.step, y, slope - origin.slope)
+        curvature = jnp.where(moved & (sy > -eps * search.step * origin.slope), sy, 0)
+        return Descent(
+            Step(reached, next_course, search.trials, moved, moved & search.satisfied, verdict),
+            Pair(s, y, curvature),
+            forget=failed & (search.trials < turn.budget),
+            length=search.step,
+        )
 
 
 def _without_x(point: Point) -> Point:
@@ -120,13 +136,21 @@ def _without_x(point: Point) -> Point:
 
 
 def _verdict(
-    problem: Problem, point: Point, origin: Sample, end: Sample, course: Course, turn: Turn
+    problem: Problem,
+    point: Point,
+    steepest: Array,
+    origin: Sample,
+    end: Sample,
+    course: Course,
+    turn: Turn,
 ) -> Array:
     """Judge a turn that only evaluated: the first, or a probe."""
     finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
     # The square of a value beyond this overflows, which no meaningful minimum's does.
     bottomless = point.value < -math.sqrt(jnp.finfo(problem.value_dtype).max)
-    at_floor = _is_rounding_floor(point, origin, end, course.noise, problem.eps)
+    at_floor = _is_rounding_floor(
+        point._replace(grad=steepest), origin, end, course.noise, problem.eps
+    )
     return first_that_holds(
         (turn.first & finite, Status.RUNNING),
         (~turn.first & bottomless, Status.UNBOUNDED),
@@ -137,9 +161,9 @@ def _verdict(
     )
 
 
-def _probe_length(point: Point, turn: Turn, eps: float) -> Array:
+def _probe_length(point: Point, steepness: Array, turn: Turn, eps: float) -> Array:
     """Short enough to stay local, and long enough for the slope to change beyond rounding."""
-    resolvable = _ROUNDINGS * eps * abs(point.value) / turn.gauges.optimality
+    resolvable = _ROUNDINGS * eps * abs(point.value) / steepness
     return jnp.maximum(eps**0.5 * turn.gauges.x_size, jnp.minimum(resolvable, eps**0.5))
 
 

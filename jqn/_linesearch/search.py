@@ -70,10 +70,10 @@ class LineSearch:
     flatness: float | None
 
     @classmethod
-    def named(cls, name: str) -> "LineSearch":
+    def named(cls, name: str, flatness: float = FLATNESS) -> "LineSearch":
         if name not in ("zoom", "backtracking"):
             raise ValueError(f'linesearch must be "zoom" or "backtracking", not {name!r}.')
-        return cls(FLATNESS if name == "zoom" else None)
+        return cls(flatness if name == "zoom" else None)
 
     def start(self, line: Line, step: Array, lowest_value: Array, noise: Array) -> Search:
         zero, no = jnp.zeros_like(step), jnp.zeros((), bool)
@@ -91,8 +91,14 @@ class LineSearch:
             satisfied=no,
         )
 
-    def advance(self, line: Line, search: Search, value: Array, slope: Array) -> Search:
-        """Take in the value and the slope at ``search.step``."""
+    def advance(
+        self, line: Line, search: Search, value: Array, slope: Array, onward: Array | None = None
+    ) -> Search:
+        """Take in the value and the slope at ``search.step``.
+
+        A path that has bent may have its minimum at a corner, where no slope is flat. There it is
+        enough that the ``onward`` slope is not steeply downhill: the weak Wolfe condition.
+        """
         trial, origin = Sample(search.step, value, slope), line.origin
         finite = jnp.isfinite(value) & jnp.isfinite(slope)
         allowance = jnp.maximum(line.usual_noise, search.noise)
@@ -101,7 +107,8 @@ class LineSearch:
         satisfied = decreases & (value <= search.best_value + allowance)
         too_long = ~satisfied
         if self.flatness is not None:
-            satisfied &= abs(slope) <= -self.flatness * origin.slope
+            flat = abs(slope) <= -self.flatness * origin.slope
+            satisfied &= flat if onward is None else flat | (onward >= self.flatness * origin.slope)
             too_long = ~finite | _replaces_right(search, trial, decreases, allowance)
         too_long, satisfied = once(too_long), once(satisfied)
         left = choose(too_long, search.left, trial)

@@ -31,7 +31,7 @@ on_host.defjvps(lambda dx, _, x: jax.pure_callback(np.cos, x, x) @ dx)
 
 TERMS = {
     "arithmetic": lambda x, c: jnp.sum(jnp.tanh(x * c)) + jax.nn.logsumexp(x),
-    "products": lambda x, c: jnp.sin(x @ jnp.outer(c, c) @ x) + x @ x,
+    "products": lambda x, c: jnp.sin(x @ jnp.outer(c, c) @ x / 50) + x @ x,
     "matrix product": lambda x, c: jnp.sum(jnp.sin(jnp.outer(jnp.tile(x, 3), c) @ np.ones((N, 9)))),
     "long sum": lambda x, c: jnp.mean(jnp.sin(np.linspace(0, 1, 5000) * x[0])),
     "cholesky": lambda x, c: jnp.sum(jnp.linalg.cholesky(jnp.outer(x, x) + jnp.eye(N))),

@@ -1,0 +1,1 @@
+"""Bounds on the variables, and the steps of L-BFGS-B within them."""
