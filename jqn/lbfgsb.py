@@ -9,26 +9,28 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jqn._box.bounds import Box
-from jqn._box.step import box_step
+from jqn._box.cauchy import Cauchy, cauchy_point
+from jqn._box.subspace import Subspace
 from jqn._core import driver
+from jqn._core.arithmetic import dot, least
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout
 from jqn._core.method import Pinned, Step, Turn
 from jqn._core.options import checked_memory
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, record, static
+from jqn._core.pytree import PyTree, record, static, vary, varying_axes
 from jqn._core.state import State
-from jqn._curvature.compact import Compact, Overlaps
+from jqn._curvature.compact import Compact
 from jqn._curvature.history import History
 from jqn._curvature.operator import InverseHessian, Limited
 from jqn._curvature.precond import Precond
 from jqn._linesearch.descent import Course, Descender
-from jqn._linesearch.path import BentRay
+from jqn._linesearch.path import BentRay, arrivals
 from jqn._linesearch.search import LineSearch
 
 __all__ = ["init", "run", "update"]
 
-_Memory = tuple[History, Overlaps, Course]
+_Memory = tuple[Compact, Subspace, Course]
 
 
 @record
@@ -42,24 +44,50 @@ class _LBFGSB(Descender):
         return cls(Box.parse(bounds, problem), checked_memory(memory), LineSearch.named(linesearch))
 
     def start(self, blank: Point, earlier: _Memory | None) -> _Memory:
-        x = blank.x
-        history = History.empty(self.memory, x, Precond())._replace(gram=None)
+        history = History.empty(self.memory, blank.x, Precond())._replace(gram=None)
+        square = jnp.zeros((self.memory, self.memory), blank.x.dtype)
+        model = Compact(history, square, square)
         if earlier:
-            history = history.filled_from(earlier[0])
-            return history, Overlaps.of(history), Course.begin(x.dtype)
-        square = jnp.zeros((self.memory, self.memory), x.dtype)
-        return history, Overlaps(square, square), Course.begin(x.dtype)
+            model = Compact.of(history.filled_from(earlier[0].history))
+        return model, Subspace.none_free(model), Course.begin(blank.x.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
-        history, overlaps, course = memory
-        direction = box_step(Compact.of(history, overlaps), self.box, point)
+        model, subspace, course = memory
+        cauchy = cauchy_point(model, self.box, point)
+        subspace = subspace.moved(model, cauchy.free)
+        ideal = subspace.minimiser(model, cauchy.plain, cauchy.coordinates)
+        direction = self._within_box(ideal, cauchy, point)
         step, pair, forget, _ = self.descend(problem, point, direction, course, turn)
-        history = history.emptied(forget).pushed(pair, Precond(), turn)
-        overlaps = overlaps.with_newest(history)
-        if history.scaling is not None:
-            revised = history.scaling.is_due(history.ring)
-            overlaps = lax.cond(revised, Overlaps.of, lambda _: overlaps, history)
-        return step._replace(memory=(history, overlaps, step.memory))
+
+        history = model.history.emptied(forget).pushed(pair, Precond(), turn)
+        model = model.following(history)
+        if history.scaling is not None:  # A new diagonal changes every sum.
+            sums = lax.cond(
+                history.scaling.is_due(history.ring),
+                lambda: vary(_summed_afresh(history), varying_axes(history)),
+                lambda: (model.sy, model.ss, subspace),
+            )
+            model, subspace = Compact(history, *sums[:2]), sums[2]
+        return step._replace(memory=(model, subspace, step.memory))
+
+    def _within_box(self, ideal: Array, cauchy: Cauchy, point: Point) -> Array:
+        """Morales and Nocedal: project the step, and cut it short only if that points uphill.
+
+        These are displacements from x, so that a step far smaller than x keeps its digits.
+        """
+
+        def projected(step: Array) -> Array:
+            return Box(self.box.lower - point.x, self.box.upper - point.x).clip(step)
+
+        def cut_short() -> Array:
+            first = jnp.where(cauchy.free, cauchy.time * cauchy.plain, cauchy.plain)
+            onward = ideal - first
+            share = least(arrivals(self.box.wall(onward) - point.x - first, onward))
+            return projected(first + jnp.minimum(1, share) * onward)
+
+        step = projected(ideal)
+        chosen: Array = lax.cond(dot(point.grad, step) > 0, cut_short, lambda: step)
+        return chosen
 
     def is_valid(self) -> Array:
         return self.box.is_valid()
@@ -80,7 +108,12 @@ class _LBFGSB(Descender):
         return self.box.active(point)
 
     def hess_inv(self, memory: _Memory, layout: Layout) -> InverseHessian:
-        return InverseHessian(Limited(memory[0], Precond()), layout)
+        return InverseHessian(Limited(memory[0].history, Precond()), layout)
+
+
+def _summed_afresh(history: History) -> tuple[Array, Array, Subspace]:
+    model = Compact.of(history)
+    return model.sy, model.ss, Subspace.none_free(model)
 
 
 @carried_out

@@ -74,9 +74,9 @@ class History(NamedTuple):
         )
 
     @property
-    def metric(self) -> Array:
+    def metric(self) -> Array | float:
         """The diagonal that γ scales, where there is no precond."""
-        return jnp.ones_like(self.ring.s[0]) if self.scaling is None else self.scaling.diagonal
+        return 1.0 if self.scaling is None else self.scaling.diagonal
 
     def times(self, vector: Array, precond: Precond, *, is_gradient: bool = False) -> Array:
         """H·vector. For the gradient last given to `pushed`, part of the work is already done."""

@@ -34,6 +34,11 @@ class Ring(NamedTuple):
     def slots(self) -> Array:
         return jnp.arange(len(self.rho), dtype=jnp.int32)
 
+    @property
+    def newest(self) -> Array:
+        """The slot that was taken last."""
+        return self.slot(self.taken + len(self.rho) - 1)
+
     def slot(self, index: Array) -> Array:
         return lax.rem(index, np.int32(len(self.rho)))
 

@@ -61,8 +61,8 @@ def evaluate(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
         witness = functools.reduce(lax.bitwise_xor, [a.astype(bool) for a in corners])
         return [*jax.core.eval_jaxpr(jaxpr, (), *operands), witness]
 
-    # XLA would also copy a constant array into the kernel, and so leave that operand unused.
-    operands = [lax.optimization_barrier(a) if jnp.ndim(a) else a for a in operands]
+    # XLA would also copy a constant into the kernel, and so leave that operand unused.
+    operands = [lax.optimization_barrier(operand) for operand in operands]
     # The hint goes to whatever produced a value, so one that merely passed through gets none.
     outputs = [
         output
