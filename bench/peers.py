@@ -4,6 +4,7 @@ The peers' own stopping rules differ (2-norm, step size), so each is made to sto
 largest gradient entry is within ``gtol``. That is equal accuracy.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -85,6 +86,16 @@ def with_optimistix(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: i
     ).value
 
 
+def with_jqn_bounded(bounds: Any, fun: Objective, x0: Array, args: Any, maxiter: int) -> Array:
+    return jqn.lbfgsb.run(fun, x0, args, bounds=bounds, memory=MEMORY, gtol=GTOL, maxiter=maxiter).x
+
+
+def with_jaxopt_bounded(bounds: Any, fun: Objective, x0: Array, args: Any, maxiter: int) -> Array:
+    # Its own test is on the largest entry of the projected gradient.
+    solver = jaxopt.LBFGSB(fun, history_size=MEMORY, tol=GTOL, maxiter=maxiter, implicit_diff=False)
+    return solver.run(x0, bounds, *args).params
+
+
 def with_scipy(
     value_and_grad: Callable[..., Any],
     x0: Any,
@@ -113,8 +124,14 @@ def projected_gradient(x: np.ndarray, grad: np.ndarray, lower: Any, upper: Any) 
     return float(np.max(np.abs(np.clip(grad, x - upper, x - lower))))
 
 
-JAX_PEERS: dict[str, Solve] = {
-    "optax": with_optax,
-    "jaxopt": with_jaxopt,
-    "optimistix": with_optimistix,
-}
+def entrants(bounds: Any) -> dict[str, Solve]:
+    """jqn, and the JAX peers that can do this kind of work."""
+    if bounds is not None:
+        bounded = {"jqn": with_jqn_bounded, "jaxopt": with_jaxopt_bounded}
+        return {name: functools.partial(solve, bounds) for name, solve in bounded.items()}
+    return {
+        "jqn": with_jqn,
+        "optax": with_optax,
+        "jaxopt": with_jaxopt,
+        "optimistix": with_optimistix,
+    }

@@ -1,4 +1,4 @@
-"""Time jqn's L-BFGS beside optax, jaxopt, optimistix and scipy, in float64.
+"""Time jqn's L-BFGS and L-BFGS-B beside optax, jaxopt, optimistix and scipy, in float64.
 
 python -m bench.speed [work ...]
 """
@@ -53,15 +53,20 @@ def _members(work: Work) -> list[tuple[np.ndarray, tuple[np.ndarray, ...]]]:
 def _share_solved(work: Work, solutions: Any) -> float:
     """By the NumPy gradient, which no solver under test has a hand in but scipy."""
     pairs = zip(np.atleast_2d(solutions), _members(work), strict=False)
-    grads = [work.numpy_value_and_grad(x, *args)[1] for x, (_, args) in pairs]
-    return float(np.mean([np.abs(grad).max() <= peers.GTOL * (1 + 1e-6) for grad in grads]))
+    lower, upper = work.bounds or (-np.inf, np.inf)
+    errors = [
+        peers.projected_gradient(x, work.numpy_value_and_grad(x, *args)[1], lower, upper)
+        for x, (_, args) in pairs
+    ]
+    return float(np.mean(np.array(errors) <= peers.GTOL * (1 + 1e-6)))
 
 
 def measure(work: Work) -> dict[str, Row]:
     mappings = ["vmap", "lax.map"] if work.is_batch else [""]
-    entrants = {"jqn": (peers.with_jqn, mappings[0])} | {
-        f"{name} {mapping}".strip(): (solve, mapping)
-        for (name, solve), mapping in itertools.product(peers.JAX_PEERS.items(), mappings)
+    entrants = {
+        name if name == "jqn" else f"{name} {mapping}".strip(): (solve, mapping)
+        for name, solve in peers.entrants(work.bounds).items()
+        for mapping in (mappings[:1] if name == "jqn" else mappings)
     }
     operands = jax.tree.map(jnp.asarray, (work.x0, work.args))
     programs: dict[str, Any] = {}
@@ -78,7 +83,7 @@ def measure(work: Work) -> dict[str, Row]:
     sample = members[:_SCIPY_MEMBERS]
 
     def with_scipy() -> np.ndarray:
-        solve = functools.partial(peers.with_scipy, work.numpy_value_and_grad)
+        solve = functools.partial(peers.with_scipy, work.numpy_value_and_grad, bounds=work.bounds)
         return np.array([solve(x0, args, work.maxiter).x for x0, args in sample])
 
     calls: dict[str, Callable[[], Any]] = {
@@ -153,7 +158,7 @@ def main() -> None:
         parser.error(f"unknown work {', '.join(unknown)}: choose from {', '.join(names)}")
     jax.config.update("jax_enable_x64", True)
 
-    libraries = ["jax", *peers.JAX_PEERS, "scipy"]
+    libraries = ["jax", "optax", "jaxopt", "optimistix", "scipy"]
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries))
     for name in chosen:
         report_plain_calls() if name == "plain" else report(WORKS[name]())

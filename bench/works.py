@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array
 
 PENALTY = 1e-2
+_TORSION_LOAD = 7.5  # About half of the membrane then touches the obstacle.
+_TORSION_SCALE = 100.0  # so that gtol is well below the first gradient on the finest grid
 
 
 class Work(NamedTuple):
@@ -19,6 +21,7 @@ class Work(NamedTuple):
     x0: np.ndarray
     args: tuple[np.ndarray, ...]
     maxiter: int  # about twice what the slowest member needs, so a stuck peer is cut short
+    bounds: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def is_batch(self) -> bool:
@@ -64,6 +67,39 @@ def logistic_fits(batch: tuple[int, ...], rows: int, n: int, seed: int = 0) -> W
     return Work(title, logistic_loss, _numpy_logistic_loss, x0, (features, labels), 100)
 
 
+def bounded_rosenbrock_starts(shape: tuple[int, int], maxiter: int) -> Work:
+    """The upper bounds of the even variables cut the minimum off."""
+    work = rosenbrock_starts(shape, maxiter)
+    bounds = np.full(shape[1], -2.0), np.resize([0.8, 2.0], shape[1])
+    return work._replace(title=f"bounded {work.title}", x0=work.x0.clip(*bounds), bounds=bounds)
+
+
+def torsion(side: int, maxiter: int) -> Work:
+    """Elastic-plastic torsion: a loaded membrane on a square grid, under a pyramidal obstacle."""
+    spacing = 1 / (side + 1)
+    load = _TORSION_LOAD * spacing**2
+
+    def energy(x: Array) -> Array:
+        height = jnp.pad(x.reshape(side, side), 1)
+        stretch = jnp.sum(jnp.diff(height, axis=0) ** 2) + jnp.sum(jnp.diff(height, axis=1) ** 2)
+        return _TORSION_SCALE * (stretch / 2 - load * jnp.sum(x))
+
+    def numpy_energy(x: np.ndarray) -> tuple[float, np.ndarray]:
+        height = x.reshape(side, side)
+        pull = 4 * height
+        pull[1:] -= height[:-1]
+        pull[:-1] -= height[1:]
+        pull[:, 1:] -= height[:, :-1]
+        pull[:, :-1] -= height[:, 1:]
+        grad = _TORSION_SCALE * (pull.ravel() - load)
+        return float(np.sum(x * (grad - _TORSION_SCALE * load)) / 2), grad
+
+    to_edge = spacing * np.minimum(np.arange(1, side + 1), np.arange(side, 0, -1))
+    obstacle = np.minimum.outer(to_edge, to_edge).ravel()
+    title, x0 = f"obstacle, n = {side**2:,}", np.zeros(side**2)
+    return Work(title, energy, numpy_energy, x0, (), maxiter, (-obstacle, obstacle))
+
+
 WORKS: dict[str, Callable[[], Work]] = {
     "batch-2": lambda: rosenbrock_starts((4096, 2), maxiter=150),
     "batch-10": lambda: rosenbrock_starts((4096, 10), maxiter=300),
@@ -71,6 +107,9 @@ WORKS: dict[str, Callable[[], Work]] = {
     "batch-logistic": lambda: logistic_fits((1024,), 100, 8),
     "one-10": lambda: rosenbrock_starts((10,), maxiter=300),
     "one-100": lambda: rosenbrock_starts((100,), maxiter=1500),
+    "bounded-batch-10": lambda: bounded_rosenbrock_starts((500, 10), maxiter=200),
+    "bounded-100": lambda: torsion(10, maxiter=100),
+    "bounded-100000": lambda: torsion(316, maxiter=1200),
     # These two are not solved: every library takes the same 50 iterations.
     "one-100000": lambda: rosenbrock_starts((100_000,), maxiter=50),
     "one-1000000": lambda: rosenbrock_starts((1_000_000,), maxiter=50),
