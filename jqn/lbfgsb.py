@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._box.bounds import Box
@@ -18,7 +18,7 @@ from jqn._core.layout import Layout
 from jqn._core.method import Pinned, Step, Turn
 from jqn._core.options import checked_memory
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, record, static, vary, varying_axes
+from jqn._core.pytree import PyTree, cond, record, static
 from jqn._core.state import State
 from jqn._curvature.compact import Compact
 from jqn._curvature.history import History
@@ -62,9 +62,9 @@ class _LBFGSB(Descender):
         history = model.history.emptied(forget).pushed(pair, Precond(), turn)
         model = model.following(history)
         if history.scaling is not None:  # A new diagonal changes every sum.
-            sums = lax.cond(
+            sums = cond(
                 history.scaling.is_due(history.ring),
-                lambda: vary(_summed_afresh(history), varying_axes(history)),
+                lambda: _summed_afresh(history),
                 lambda: (model.sy, model.ss, subspace),
             )
             model, subspace = Compact(history, *sums[:2]), sums[2]
@@ -86,8 +86,7 @@ class _LBFGSB(Descender):
             return projected(first + jnp.minimum(1, share) * onward)
 
         step = projected(ideal)
-        chosen: Array = lax.cond(dot(point.grad, step) > 0, cut_short, lambda: step)
-        return chosen
+        return cond(dot(point.grad, step) > 0, cut_short, lambda: step)
 
     def is_valid(self) -> Array:
         return self.box.is_valid()

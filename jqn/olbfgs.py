@@ -113,7 +113,7 @@ def run(
     batch: PyTree = None,
     learning_rate: ArrayLike | Callable[[Array], ArrayLike] = 0.1,
     decay_steps: ArrayLike = 100,
-    damping: ArrayLike = 1e-4,
+    damping: ArrayLike = 1e-5,
     memory: int | None = 10,
     size_limit: int | None = SIZE_LIMIT,
     maxiter: ArrayLike | None = None,

@@ -125,7 +125,7 @@ def _rounded(bound: Any, dtype: np.dtype, inward: int) -> tuple[Any, Any]:
     traced = isinstance(bound, jax.core.Tracer)
     nearest = (jnp if traced else np).asarray(bound).astype(dtype)
     # A Python number has no precision of its own: 0.1 means the 0.1 of the dtype.
-    if isinstance(bound, int | float) or getattr(bound, "weak_type", False) or bound.dtype == dtype:
+    if type(bound) in (int, float) or getattr(bound, "weak_type", False) or bound.dtype == dtype:
         return nearest, nearest
     target = np.asarray(inward * np.inf, dtype)
     if traced:

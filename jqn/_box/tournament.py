@@ -85,9 +85,8 @@ def drain(
             return rest, visit(state[0].smallest, index, state[1], fixed)
 
         first = vary((queue, start), varying_axes(fixed))
-        return while_loop(lambda state: is_wanted(state[0].smallest, state[1]), visit_next, first)[
-            1
-        ]
+        _, last = while_loop(lambda at: is_wanted(at[0].smallest, at[1]), visit_next, first)
+        return last
 
     # A long vector keeps the whole solve from being one kernel, but this loop can still be one.
     is_long = keys.size >= LIBRARY_REDUCTION

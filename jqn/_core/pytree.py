@@ -48,3 +48,13 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) 
     """``lax.while_loop``, with a carry whose type is stable under ``shard_map``."""
     axes = varying_axes(start)
     return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(start, axes))
+
+
+def cond(condition: Array, rare: Callable[[], T], usual: Callable[[], T]) -> T:
+    """``lax.cond``. In a batch or under ``shard_map``, ``usual`` may run in either case."""
+    if not varying_axes(condition):
+        chosen: T = lax.cond(condition, rare, usual)
+        return chosen
+    # There, JAX cannot vmap a cond that reads an array which the devices share.
+    start = (condition, usual())
+    return while_loop(lambda pair: pair[0], lambda pair: (~pair[0], rare()), start)[1]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._core.pytree import PyTree, record, static, vary, varying_axes
+from jqn._core.pytree import PyTree, cond, record, static
 
 
 class Shuffle(NamedTuple):
@@ -65,12 +65,7 @@ class Sampler:
             key = jax.random.fold_in(key, self._place(shuffle)[0])
             return jax.random.permutation(key, jnp.arange(self.rows, dtype=jnp.int32))
 
-        axes = varying_axes((self.key_data, shuffle))
-        order = lax.cond(
-            self.between_epochs(shuffle),
-            lambda: vary(reshuffled(), axes),
-            lambda: vary(shuffle.order, axes),
-        )
+        order = cond(self.between_epochs(shuffle), reshuffled, lambda: shuffle.order)
         return self.batch(Shuffle(order, shuffle.drawn)), Shuffle(order, shuffle.drawn + 1)
 
     def batch(self, shuffle: Shuffle) -> PyTree:

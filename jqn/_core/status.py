@@ -67,8 +67,8 @@ _MESSAGES = {
     Status.UNBOUNDED: "fun seems to fall without limit: check its sign, or add a penalty.",
     Status.INFEASIBLE: "No point was found that meets the constraints: check that they agree.",
     Status.INVALID_INPUT: (
-        "A traced option is out of range: check that tolerances and limits are not "
-        "negative or NaN, and that precond is positive."
+        "A traced option is out of range: check that no tolerance, limit, step or weight is "
+        "negative or NaN, that bounds do not cross, and that precond or hess_inv0 is positive."
     ),
 }
 

@@ -8,12 +8,12 @@ import abc
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jqn._core.arithmetic import largest, total
 from jqn._core.method import Check, Method, Step, Turn
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, choose, vary, varying_axes
+from jqn._core.pytree import PyTree, choose, cond, vary, varying_axes
 from jqn._core.sampling import Sampler, Shuffle
 from jqn._core.status import Status, first_that_holds, is_running
 
@@ -54,7 +54,7 @@ class Stochastic(Method):
 
     def step(self, problem: Problem, point: Point, memory: Progress, turn: Turn) -> Step:
         axes, stepping = varying_axes(point), ~turn.first
-        point, memory = lax.cond(
+        point, memory = cond(
             stepping,
             lambda: vary(self._on_a_batch(problem, point, memory, turn), axes),
             lambda: (point, memory),
@@ -65,7 +65,7 @@ class Stochastic(Method):
             needed += 1  # A further step must leave an evaluation for the last check.
             checking |= turn.last | (turn.budget - spent < needed)
             checking |= self.sampler.between_epochs(memory.epochs.shuffle)
-        point = lax.cond(checking, lambda: vary(problem.evaluate(point.x), axes), lambda: point)
+        point = cond(checking, lambda: vary(problem.evaluate(point.x), axes), lambda: point)
         spent += checking.astype(spent.dtype)
 
         verdict = first_that_holds(

@@ -12,6 +12,10 @@ from jqn._curvature.history import History, Pair
 from jqn._curvature.precond import Precond
 from jqn._curvature.twoloop import project
 
+# The first B is this much softer than the first pair shows, since updates mend one that is too
+# stiff only slowly. With none, RES took ten times the passes on real data.
+_SOFTER = 1000.0
+
 
 class Averaged(NamedTuple):
     """Limited memory, with γ the mean of its pairs' (Schraudolph, Yu and Günter)."""
@@ -74,7 +78,7 @@ class Regularised(NamedTuple):
     def learnt(self, s: Array, y: Array, damping: Array, turn: Turn) -> "Regularised":
         sy = dot(s, y)
         gamma = sy / dot(y, y)
-        old = self._or_identity(gamma)
+        old = self._or_identity(_SOFTER * gamma)
         bs = project(old, s)
         gained, lost = y / jnp.sqrt(sy), bs / jnp.sqrt(dot(s, bs))
         new = old + jnp.outer(gained, gained) - jnp.outer(lost, lost) + damping * self._identity

@@ -10,12 +10,12 @@ from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jqn._core.arithmetic import largest, once, total
 from jqn._core.method import Method, Step, Turn
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import choose, vary, varying_axes, while_loop
+from jqn._core.pytree import choose, cond, while_loop
 from jqn._core.status import Status, first_that_holds
 from jqn._curvature.history import Pair
 from jqn._linesearch.interpolate import Sample
@@ -112,10 +112,10 @@ class Descender(Method):
         )
         end = Sample(search.step, trial.value, slope)
         reached = choose(once(moved | turn.first), trial, point)
-        verdict = lax.cond(
+        verdict = cond(
             ~searching,
             lambda: _verdict(problem, reached, self.steepest(reached), origin, end, course, turn),
-            lambda: vary(np.int32(Status.RUNNING), varying_axes(end)),
+            lambda: jnp.int32(Status.RUNNING),
         )
         y = trial.grad - point.grad
         if not is_plain:

@@ -51,7 +51,7 @@ class Search(NamedTuple):
     @property
     def found_step(self) -> Array:
         """Whether ``step`` is worth taking: acceptable, or at least the lowest point so far."""
-        return self.satisfied | (self.step == self.best_step)
+        return self.satisfied | ((self.step == self.best_step) & (self.step > 0))
 
 
 class Line(NamedTuple):
