@@ -48,9 +48,14 @@ class Spy:
 
     def __init__(self, fun):
         self.fun, self.points = fun, []
+        # Under jit the callback stays the same object, so a second solve is not compiled again.
+        self.note = jax.jit(lambda x: jax.debug.callback(self._append, x))
+
+    def _append(self, x):
+        self.points.append(np.array(x))
 
     def __call__(self, x, *args):
-        jax.debug.callback(lambda x: self.points.append(np.array(x)), x)
+        self.note(x)
         return self.fun(x, *args)
 
     def drain(self):

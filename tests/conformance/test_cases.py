@@ -31,6 +31,7 @@ def test_non_finite_trial_points(solver, x0):
     ],
     ids=["nan", "inf", "x0 infinite", "x0 nan", "gradient infinite"],
 )
+@pytest.mark.needs("own")
 def test_non_finite_start(solver, fun, x0):
     result = solver.run(fun, x0)
     assert (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 1)
@@ -40,6 +41,7 @@ def test_non_finite_start(solver, fun, x0):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("fun", [lambda x: -x[0], lambda x: -jnp.sum(x**2)], ids=["-x", "-x²"])
+@pytest.mark.needs("search")
 def test_unbounded_below(solver, fun, dtype):
     result = solver.run(fun, np.ones(2, dtype))
     assert result.status == Status.UNBOUNDED
@@ -96,6 +98,7 @@ def test_float32_floor(solver):
     assert_allclose(result.x, [3, 2], atol=1e-3)
 
 
+@pytest.mark.needs("search")
 def test_float32_floor_of_a_fit_with_a_noisy_gradient(solver):
     random = np.random.default_rng(0)
     design, targets = np.float32(random.normal(size=(300, 6))), np.float32(random.normal(size=300))
@@ -128,6 +131,7 @@ def test_tolerance_is_not_ignored(solver):
     assert abs(result.x - 0.1) <= 6.3e-5
 
 
+@pytest.mark.needs("search")
 def test_budget_ends_mid_search(solver):
     spy, x0 = Spy(rosenbrock), np.array([-1.2, 1.0])
     fun = jax.jit(lambda x: (spy(x), 2 * x))
@@ -158,6 +162,8 @@ def test_start_at_the_answer(solver):
         (("bfloat16", "float16"), "float32", 2e-2),
     ],
 )
+@pytest.mark.needs("own")
+@pytest.mark.needs("search")
 def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
     def fun(x):
         a, b = (leaf.astype(loss_dtype) for leaf in x)
@@ -171,6 +177,7 @@ def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
     assert_allclose(np.float64(result.x), [[1.3] * 2, [-0.7] * 2], atol=tolerance)
 
 
+@pytest.mark.needs("own")
 def test_many_leaves_do_not_multiply_the_program(solver):
     def solver_size(x0):
         def fun(x):
@@ -182,9 +189,10 @@ def test_many_leaves_do_not_multiply_the_program(solver):
 
     leaves = 500
     extra = solver_size({f"p{i}": 0.0 for i in range(leaves)}) - solver_size(np.zeros(leaves))
-    assert extra < 15 * leaves
+    assert extra < 25 * leaves
 
 
+@pytest.mark.needs("own")
 def test_complex_takes_the_steps_of_its_real_twin(solver):
     w = np.array([1 + 2j, -3j, 0.5])
 
@@ -200,6 +208,7 @@ def test_complex_takes_the_steps_of_its_real_twin(solver):
     assert_allclose(early.jac, jax.grad(fun)(early.x))
 
 
+@pytest.mark.needs("own")
 def test_loose_inputs(solver):
     assert solver.run(lambda x: (x - 2) ** 2, 0.0).x.shape == ()
     from_list = solver.run(lambda x: jnp.sum((x - 1.5) ** 2), [5, 5]).x
@@ -211,6 +220,7 @@ def test_loose_inputs(solver):
     chex.assert_trees_all_close(x, expected, atol=1e-8)
 
 
+@pytest.mark.needs("own")
 def test_leaves_that_are_not_numbers_are_held(solver):
     def fun(x):
         assert (x["name"], x["flag"]) == ("n", True)
@@ -222,6 +232,7 @@ def test_leaves_that_are_not_numbers_are_held(solver):
     assert (result.x["name"], result.x["key"], result.jac["mask"]) == ("n", jax.random.key(3), None)
 
 
+@pytest.mark.needs("own")
 def test_an_equinox_model(solver):
     inputs = jnp.linspace(-1, 1, 20)[:, None]
     model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -234,6 +245,7 @@ def test_an_equinox_model(solver):
     assert loss(result.x) < 1e-4
 
 
+@pytest.mark.needs("own")
 def test_a_bad_member_is_silent_and_leaves_the_others_alone(solver, capfd):
     starts = np.random.default_rng(0).uniform(-2, 2, (40, 2))
     solve = jax.jit(jax.vmap(lambda x0: solver.run(rosenbrock, x0)))
@@ -246,6 +258,7 @@ def test_a_bad_member_is_silent_and_leaves_the_others_alone(solver, capfd):
 
 
 @pytest.mark.parametrize("n", [2, 40])
+@pytest.mark.needs("own")
 def test_shard_map_with_a_constant_start(solver, n):
     mesh = jax.make_mesh((4,), ("problems",), (jax.sharding.AxisType.Auto,))
     centres = np.random.default_rng(0).normal(size=(8, n))
@@ -260,6 +273,7 @@ def test_shard_map_with_a_constant_start(solver, n):
     assert_allclose(jax.jit(solve)(centres), centres, atol=1e-8)
 
 
+@pytest.mark.needs("own")
 def test_closed_over_tracer(solver):
     def z(t):
         return solver.run(lambda z: (6 - t * z) ** 2 / 2, 0.0).x

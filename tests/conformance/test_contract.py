@@ -14,6 +14,7 @@ START = np.array([-1.2, 1.0, 0.5])
 CENTRE = np.array([0.3, -2.0, 1.5])
 
 
+@pytest.mark.needs("own")
 def test_jit_gives_the_plain_answer(solver):
     plain = solver.run(rosenbrock, START, gtol=1e-8)
     jitted = jax.jit(lambda x0: solver.run(rosenbrock, x0, gtol=1e-8))(START)
@@ -23,6 +24,7 @@ def test_jit_gives_the_plain_answer(solver):
 
 
 @pytest.mark.parametrize(("members", "n"), [(3, 3), (70, 3), (5, 50)])
+@pytest.mark.needs("own")
 def test_vmap_equals_a_loop(solver, members, n):
     starts, centres = np.random.default_rng(0).normal(size=(2, members, n))
     gtols = np.geomspace(1e-2, 1e-7, members)
@@ -49,6 +51,7 @@ def test_update_gives_the_iterates_of_run(solver):
     chex.assert_trees_all_equal(solver.update(bowl, states[-1], (CENTRE,)), states[-1])
 
 
+@pytest.mark.needs("own")
 def test_a_batch_of_states_steps_as_its_members_do(solver):
     starts = np.stack([START, CENTRE, 2 * START])
     states = jax.vmap(lambda x0: solver.init(bowl, x0, (CENTRE,)))(starts)
@@ -60,6 +63,7 @@ def test_a_batch_of_states_steps_as_its_members_do(solver):
 
 
 @pytest.mark.parametrize("x0", [0.5, np.float32([1, 2])], ids=["weak", "float32"])
+@pytest.mark.needs("own")
 def test_a_state_keeps_its_types_so_update_is_traced_once(solver, x0):
     def fun(x):
         return jnp.sum((x - 3) ** 4), {"count": 1, "half": 0.5}
@@ -82,6 +86,7 @@ def test_a_state_keeps_its_types_so_update_is_traced_once(solver, x0):
         )
 
 
+@pytest.mark.needs("own")
 def test_a_pytree_takes_the_steps_of_its_flat_twin(solver):
     def fun(x):
         return bowl(jnp.concatenate([x["a"][0].ravel(), x["b"][None]]), CENTRE)
@@ -120,12 +125,14 @@ def test_success_means_that_gtol_holds(solver, gtol):
     assert result.success or (gtol < 1e-15 and result.status == Status.NO_PROGRESS)
 
 
+@pytest.mark.needs("search")
 def test_a_wrong_gradient_is_no_success(solver):
     result = solver.run(bowl, START, (CENTRE,), jac=lambda x, c: -jax.grad(bowl)(x, c))
     assert result.status in (Status.LINE_SEARCH_FAILED, Status.NO_PROGRESS)
     assert_allclose(result.x, START)
 
 
+@pytest.mark.needs("own")
 def test_limits_are_kept_and_named(solver):
     for maxiter in (0, 3):
         result = solver.run(rosenbrock, START, maxiter=maxiter)
@@ -134,6 +141,7 @@ def test_limits_are_kept_and_named(solver):
         assert "maxiter" in result.message
 
 
+@pytest.mark.needs("own")
 def test_nfev_counts_the_evaluations(solver):
     spy = Spy(rosenbrock)
     assert solver.run(spy, START).nfev == len(spy.drain())
@@ -155,6 +163,7 @@ def test_warm_start_evaluates_afresh_and_saves_work(solver):
     assert_allclose(state.fun, bowl(START, *moved))
 
 
+@pytest.mark.needs("own")
 def test_trace_has_a_true_row_for_each_iteration(solver):
     result = solver.run(rosenbrock, START, trace="x", maxiter=200)
     trace, rows = result.trace, int(result.nit) + 1

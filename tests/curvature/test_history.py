@@ -39,7 +39,7 @@ def dense_bfgs(pairs):
 
 @functools.partial(jax.jit, static_argnames="first")
 def push(history, s, y, gradient, precond, first=False):
-    turn = Turn(jnp.asarray(first), None, None, None, is_warm=False)
+    turn = Turn(jnp.asarray(first), None, None, None, None, is_warm=False)
     return history.pushed(Pair(s, y, s @ y), precond, turn, gradient)
 
 

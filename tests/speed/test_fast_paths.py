@@ -144,6 +144,13 @@ def test_constants_that_the_compiler_can_fold_or_drop(size):
     assert_allclose(jax.jit(lambda: jax.vmap(solve)(np.ones((size, 500))))(), 1, atol=1e-8)
 
 
+def test_a_solve_inside_a_loop_whose_scalars_are_constants():
+    def again(_, x):
+        return lbfgs.run(lambda x, c: bowl(x, c), x, (1.5,), gtol=1e-9, maxiter=30).x
+
+    assert_allclose(jax.jit(lambda: lax.fori_loop(0, 3, again, jnp.zeros(N)))(), 1.5, atol=1e-8)
+
+
 def test_with_jit_disabled():
     starts, centres = problems()
     with jax.disable_jit():
