@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ from jqn._core.arithmetic import dot, largest, once
 from jqn._core.entry import carried_out
 from jqn._core.layout import Layout
 from jqn._core.method import Step, Turn
-from jqn._core.options import SIZE_LIMIT, check_size
+from jqn._core.options import SIZE_LIMIT, Smooth, check_size
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
@@ -74,7 +74,7 @@ class _Dense(Descender):
         # The retry after a failure sets H aside but keeps it, since the cause may be rounding.
         trusted = once((slope < 0) & (course.failures == 0))
         direction = jnp.where(trusted, direction, -matrix.gamma * point.grad)
-        step, pair, failed, length = self.descend(problem, point, direction, course, turn)
+        step, pair, failed = self.descend(problem, point, direction, course, turn)
 
         setbacks = jnp.where(trusted, jnp.where(failed, setbacks + 1, 0), setbacks)
         afresh = ~(slope < 0) | (~trusted & (setbacks >= 2))
@@ -82,7 +82,7 @@ class _Dense(Descender):
             largest(pair.s) <= _BLUR * problem.eps * turn.gauges.x_size
         )
         wanted = step.moved & ~blurred & (trusted | afresh | ~matrix.is_set)
-        sbs = -length * dot(pair.s, point.grad)
+        sbs = -step.memory.last_step * dot(pair.s, point.grad)
         matrix = matrix.updated(self.family.rule, pair, sbs, wanted, afresh)
         return step._replace(memory=(matrix, setbacks, step.memory))
 
@@ -112,22 +112,10 @@ def run_of(family: Family, module: str, description: str):  # type: ignore[no-un
         hess_inv0: ArrayLike | InverseHessian | None = None,
         linesearch: Literal["zoom", "backtracking"] = "zoom",
         size_limit: int | None = SIZE_LIMIT,
-        maxiter: ArrayLike | None = None,
-        maxfev: ArrayLike | None = None,
-        gtol: ArrayLike | None = None,
-        ftol: ArrayLike | None = None,
-        xtol: ArrayLike | None = None,
-        has_aux: bool = False,
-        jac: bool | Callable[..., PyTree] | None = None,
-        mode: Literal["reverse", "forward"] = "reverse",
-        warm_start: State | None = None,
-        trace: bool | Literal["x"] = False,
+        **options: Unpack[Smooth],
     ) -> driver.Plan:
         make_method = functools.partial(_Dense.parse, family, hess_inv0, linesearch, size_limit)
-        return driver.plan(
-            make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
-            xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
-        )  # fmt: skip
+        return driver.plan(make_method, fun, x0, args, options)
 
     run.__module__, run.__qualname__, run.__doc__ = module, "run", description + _ARGUMENTS
     return run

@@ -3,16 +3,15 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 from jax import Array
-from jax.typing import ArrayLike
 
 from jqn._core import driver
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout
 from jqn._core.method import Step, Turn
-from jqn._core.options import checked_memory
+from jqn._core.options import Smooth, checked_memory
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
@@ -49,7 +48,7 @@ class _LBFGS(Descender):
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         history, course = memory
         direction = -history.times(point.grad, self.precond, is_gradient=True)
-        step, pair, forget, _ = self.descend(problem, point, direction, course, turn)
+        step, pair, forget = self.descend(problem, point, direction, course, turn)
         history = history.emptied(forget).pushed(pair, self.precond, turn, step.point.grad)
         return step._replace(memory=(history, step.memory))
 
@@ -66,16 +65,7 @@ def run(
     memory: int = 10,
     linesearch: Literal["zoom", "backtracking"] = "zoom",
     precond: PyTree | Callable[[PyTree], PyTree] = None,
-    maxiter: ArrayLike | None = None,
-    maxfev: ArrayLike | None = None,
-    gtol: ArrayLike | None = None,
-    ftol: ArrayLike | None = None,
-    xtol: ArrayLike | None = None,
-    has_aux: bool = False,
-    jac: bool | Callable[..., PyTree] | None = None,
-    mode: Literal["reverse", "forward"] = "reverse",
-    warm_start: State | None = None,
-    trace: bool | Literal["x"] = False,
+    **options: Unpack[Smooth],
 ) -> driver.Plan:
     """Minimise ``fun(x, *args)`` from ``x0``.
 
@@ -106,6 +96,8 @@ def run(
         mode: ``"forward"`` for a ``fun`` that reverse mode cannot differentiate.
         warm_start: The state of a similar problem, whose curvature is kept.
         trace: ``True`` records each iteration; ``"x"`` records the iterates too.
+        linear_solver: ``linear_solver(times, b)`` solves ``times(v) = b`` for the derivative of
+            the solution, in place of the default (docs/derivatives.md).
 
     Returns:
         A `jqn.Result`. A numerical failure is reported in its ``status``, never raised.
@@ -119,10 +111,7 @@ def run(
     (True, True)
     """
     make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
-    return driver.plan(
-        make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
-        xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
-    )  # fmt: skip
+    return driver.plan(make_method, fun, x0, args, options)
 
 
 init = init_of(run)

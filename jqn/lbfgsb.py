@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jqn._box.bounds import Box
 from jqn._box.cauchy import Cauchy, cauchy_point
@@ -16,7 +15,7 @@ from jqn._core.arithmetic import dot, least
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout
 from jqn._core.method import Pinned, Step, Turn
-from jqn._core.options import checked_memory
+from jqn._core.options import Smooth, checked_memory
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, cond, record, static
 from jqn._core.state import State
@@ -57,7 +56,7 @@ class _LBFGSB(Descender):
         subspace = subspace.moved(model, cauchy.free)
         ideal = subspace.minimiser(model, cauchy.plain, cauchy.coordinates)
         direction = self._within_box(ideal, cauchy, point)
-        step, pair, forget, _ = self.descend(problem, point, direction, course, turn)
+        step, pair, forget = self.descend(problem, point, direction, course, turn)
 
         history = model.history.emptied(forget).pushed(pair, Precond(), turn)
         model = model.following(history)
@@ -124,16 +123,7 @@ def run(
     bounds: Any = None,
     memory: int = 10,
     linesearch: Literal["zoom", "backtracking"] = "zoom",
-    maxiter: ArrayLike | None = None,
-    maxfev: ArrayLike | None = None,
-    gtol: ArrayLike | None = None,
-    ftol: ArrayLike | None = None,
-    xtol: ArrayLike | None = None,
-    has_aux: bool = False,
-    jac: bool | Callable[..., PyTree] | None = None,
-    mode: Literal["reverse", "forward"] = "reverse",
-    warm_start: State | None = None,
-    trace: bool | Literal["x"] = False,
+    **options: Unpack[Smooth],
 ) -> driver.Plan:
     """Minimise ``fun(x, *args)`` subject to lower ≤ x ≤ upper.
 
@@ -161,10 +151,7 @@ def run(
     [0.0, 0.5, 1.0]
     """
     make_method = functools.partial(_LBFGSB.parse, bounds, memory, linesearch)
-    return driver.plan(
-        make_method, fun, x0, args, maxiter=maxiter, maxfev=maxfev, gtol=gtol, ftol=ftol,
-        xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start, trace=trace,
-    )  # fmt: skip
+    return driver.plan(make_method, fun, x0, args, options)
 
 
 init = init_of(run)

@@ -1,29 +1,25 @@
 """Online L-BFGS: a quasi-Newton method on minibatches."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._core import driver
+from jqn._core import driver, minibatches
 from jqn._core.arithmetic import dot
 from jqn._core.entry import carried_out, init_of
+from jqn._core.floor import is_finite
 from jqn._core.layout import Layout
-from jqn._core.method import Turn
-from jqn._core.options import SIZE_LIMIT, check_size, checked_memory, checked_scalar
+from jqn._core.options import SIZE_LIMIT, Sampled, check_size, checked_memory, checked_scalar
 from jqn._core.problem import Point, Problem, as_tuple
-from jqn._core.program import Traced
-from jqn._core.program import trace as traced
 from jqn._core.pytree import PyTree, choose, record, static
+from jqn._core.rate import Rate, checked_rate, is_valid_rate
 from jqn._core.sampling import Sampler, as_arrays
 from jqn._core.state import State
-from jqn._core.stochastic import Progress, Stochastic, is_finite
+from jqn._core.stochastic import Progress, Stochastic
 from jqn._curvature.history import kept_scale
 from jqn._curvature.online import Averaged, Regularised
 from jqn._curvature.operator import InverseHessian
@@ -46,16 +42,28 @@ class _Learner(NamedTuple):
 @record
 class _OnlineLBFGS(Stochastic):
     sampler: Sampler | None
-    learning_rate: Array | Traced
+    learning_rate: Rate
     decay_steps: Array
     damping: Array
     memory: int | None = static()
 
     evaluations = 2
 
+    @classmethod
+    def parse(
+        cls, learning_rate: Any, decay_steps: Any, damping: Any, memory: int | None,
+        sampler: Sampler | None, problem: Problem,
+    ) -> "_OnlineLBFGS":  # fmt: skip
+        return cls(
+            sampler,
+            checked_rate(learning_rate, problem),
+            checked_scalar("decay_steps", decay_steps, 1).astype(problem.dtype),
+            checked_scalar("damping", damping, 0).astype(problem.dtype),
+            None if memory is None else checked_memory(memory),
+        )
+
     def is_valid(self) -> Array:
-        valid = (self.decay_steps > 0) & (self.damping >= 0)
-        return valid if callable(self.learning_rate) else valid & (self.learning_rate > 0)
+        return (self.decay_steps > 0) & (self.damping >= 0) & is_valid_rate(self.learning_rate)
 
     def novice(self, x: Array, earlier: _Learner | None) -> _Learner:
         model: Any = Regularised.empty(x) if self.memory is None else Averaged.empty(self.memory, x)
@@ -69,27 +77,26 @@ class _OnlineLBFGS(Stochastic):
         return learner._replace(model=model.filled_from(earlier.model), curvature=curvature)
 
     def learn(
-        self, batch: Problem, point: Point, learner: _Learner, turn: Turn
-    ) -> tuple[Point, _Learner]:
-        before = batch.evaluate(point.x)
+        self, batch: Problem, before: Point, learner: _Learner
+    ) -> tuple[Point, _Learner, int]:
         informative = is_finite(before) & (dot(before.grad, before.grad) > 0)
         gamma = kept_scale(learner.model.gamma, dot(before.grad, before.grad))
         model = learner.model.with_gamma(jnp.where(informative, gamma, learner.model.gamma))
         s = -learner.trust * self._rate(learner.steps) * model.times(before.grad)
-        after = batch.evaluate(point.x + jnp.where(informative, s, 0))
+        after = batch.evaluate(before.x + jnp.where(informative, s, 0))
 
         y = after.grad - before.grad
         seen, old = dot(y, y) / dot(s, y), learner.curvature
         blended = jnp.where(old > 0, old ** (1 - _FORGETTING) * seen**_FORGETTING, seen)
         curvature = jnp.where((seen > 0) & jnp.isfinite(seen), blended, old)
-        model = model.learnt(s, y, self.damping * curvature, turn)
+        model = model.learnt(s, y, self.damping * curvature)
 
         # Both values are in hand, so a step that is too long even for its own batch is refused.
         overshot = ~is_finite(after) | ((after.value > before.value) & (dot(s, after.grad) > 0))
         refused = informative & overshot
         trust = jnp.minimum(1, learner.trust * jnp.where(refused, 1 / _CAUTION, _CAUTION**0.5))
-        reached = choose(is_finite(before), choose(overshot, before, after), point)
-        return reached, _Learner(model, curvature, trust, learner.steps + 1)
+        learner = _Learner(model, curvature, trust, learner.steps + 1)
+        return choose(overshot, before, after), learner, 1
 
     def hess_inv(self, memory: Progress, layout: Layout) -> InverseHessian:
         return InverseHessian(memory.learner.model, layout)
@@ -107,25 +114,13 @@ def run(
     x0: PyTree,
     args: tuple[Any, ...] = (),
     *,
-    data: PyTree = None,
-    batch_size: int | None = None,
-    key: Array | None = None,
     batch: PyTree = None,
     learning_rate: ArrayLike | Callable[[Array], ArrayLike] = 0.1,
     decay_steps: ArrayLike = 100,
     damping: ArrayLike = 1e-5,
     memory: int | None = 10,
     size_limit: int | None = SIZE_LIMIT,
-    maxiter: ArrayLike | None = None,
-    maxfev: ArrayLike | None = None,
-    gtol: ArrayLike | None = None,
-    ftol: ArrayLike | None = None,
-    xtol: ArrayLike | None = None,
-    has_aux: bool = False,
-    jac: bool | Callable[..., PyTree] | None = None,
-    mode: Literal["reverse", "forward"] = "reverse",
-    warm_start: State | None = None,
-    trace: bool | Literal["x"] = False,
+    **options: Unpack[Sampled],
 ) -> driver.Plan:
     """Minimise ``fun(x, data, *args)``, a mean over examples, from minibatches of them.
 
@@ -163,31 +158,16 @@ def run(
     >>> bool(result.success), round(float(result.x), 1)
     (True, 2.0)
     """
-    if (data is None) == (batch is None):
+    if (options.get("data") is None) == (batch is None):
         raise ValueError("Give data with batch_size and key or, to init alone, a first batch.")
-    sampler = None if data is None else Sampler.parse(data, batch_size, key)
 
-    def make_method(problem: Problem) -> _OnlineLBFGS:
+    def make_method(sampler: Sampler | None, problem: Problem) -> _OnlineLBFGS:
         if memory is None:
             check_size(problem.layout.size, size_limit, "memory=10")
-        if isinstance(learning_rate, numbers.Real) and learning_rate == 0:
-            raise ValueError("learning_rate must be above 0.")
-        return _OnlineLBFGS(
-            sampler,
-            traced(learning_rate, jax.ShapeDtypeStruct((), np.int32))
-            if callable(learning_rate)
-            else checked_scalar("learning_rate", learning_rate, 0).astype(problem.dtype),
-            checked_scalar("decay_steps", decay_steps, 1).astype(problem.dtype),
-            checked_scalar("damping", damping, 0).astype(problem.dtype),
-            None if memory is None else checked_memory(memory),
-        )
+        return _OnlineLBFGS.parse(learning_rate, decay_steps, damping, memory, sampler, problem)
 
-    whole = sampler.data if sampler else as_arrays(batch, "batch")
-    return driver.plan(
-        make_method, fun, x0, (whole, *as_tuple(args)), maxiter=maxiter, maxfev=maxfev, gtol=gtol,
-        ftol=ftol, xtol=xtol, has_aux=has_aux, jac=jac, mode=mode, warm_start=warm_start,
-        trace=trace, batch=sampler and sampler.example,
-    )  # fmt: skip
+    args = args if batch is None else (as_arrays(batch, "batch"), *as_tuple(args))
+    return minibatches.plan(make_method, fun, x0, args, options)
 
 
 init = init_of(run)
@@ -226,5 +206,4 @@ def update(
         return driver.update(_OnlineLBFGS, fun, state, args, jac, unsampled)
     if sampler is None:
         raise ValueError("update needs a batch, because init was given no data.")
-    args = (sampler.data, *args)
-    return driver.update(_OnlineLBFGS, fun, state, args, jac, batch=sampler.example)
+    return minibatches.update(_OnlineLBFGS, fun, state, args, jac)

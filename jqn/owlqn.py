@@ -2,19 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jqn._core import driver
 from jqn._core.arithmetic import dot
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import Layout, is_known
 from jqn._core.method import Pinned, Step, Turn
-from jqn._core.options import checked_memory
+from jqn._core.options import Smooth, checked_memory
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
@@ -42,13 +41,9 @@ class _OWLQN(Descender):
         layout = problem.layout
         weights = layout.match(l1, "l1", broadcast=True, absent=0.0)
         for weight, variable in zip(weights, layout.variables, strict=True):
-            known = np.asarray(weight) if is_known(weight) else None
-            if known is not None and not np.all(np.isreal(known) & _is_weight(known.real)):
-                raise ValueError("l1 must be finite and at least 0.")
-            if variable.is_complex and (known is None or known.any()):
+            if variable.is_complex and (not is_known(weight) or np.any(weight)):
                 raise ValueError("l1 must be 0 for a complex leaf of x0, which has no orthants.")
-        flat = layout.flatten_weights(weights, problem.dtype)
-        return cls(flat, checked_memory(memory))
+        return cls(layout.weights(l1, "l1", problem.dtype), checked_memory(memory))
 
     def start(self, blank: Point, earlier: _Memory | None) -> _Memory:
         history = History.empty(self.memory, blank.x, Precond())
@@ -63,7 +58,7 @@ class _OWLQN(Descender):
         # features, and only the entries at a kink need it for the direction to descend.
         aligned = jnp.sign(direction) == -jnp.sign(pseudo)
         direction = jnp.where(aligned | ~at_zero, direction, 0)
-        step, pair, forget, _ = self.descend(problem, point, direction, course, turn)
+        step, pair, forget = self.descend(problem, point, direction, course, turn)
         # Without the variables that stayed at zero, H inverts the Hessian of the others.
         stayed = at_zero & (step.point.x == 0) & ~turn.first
         pair = pair._replace(y=jnp.where(stayed, 0, pair.y))
@@ -71,11 +66,10 @@ class _OWLQN(Descender):
         return step._replace(memory=(history, step.memory))
 
     def is_valid(self) -> Array:
-        return jnp.all(_is_weight(self.l1))
+        return jnp.all((self.l1 >= 0) & (self.l1 < np.inf))
 
-    def evaluate(self, problem: Problem, x: Array) -> Point:
-        smooth = problem.evaluate(x)
-        return smooth._replace(value=smooth.value + dot(self.l1, abs(x)))
+    def penalised(self, point: Point) -> Point:
+        return point._replace(value=point.value + dot(self.l1, abs(point.x)))
 
     def residual(self, point: Point) -> Array:
         """The pseudo-gradient: the subgradient of least norm."""
@@ -96,10 +90,6 @@ class _OWLQN(Descender):
         return InverseHessian(Limited(memory[0], Precond()), layout)
 
 
-def _is_weight(l1: Any) -> Any:
-    return (l1 >= 0) & (l1 < np.inf)
-
-
 @carried_out
 def run(
     fun: Callable[..., Any],
@@ -108,16 +98,7 @@ def run(
     *,
     l1: PyTree,
     memory: int = 10,
-    maxiter: ArrayLike | None = None,
-    maxfev: ArrayLike | None = None,
-    gtol: ArrayLike | None = None,
-    ftol: ArrayLike | None = None,
-    xtol: ArrayLike | None = None,
-    has_aux: bool = False,
-    jac: bool | Callable[..., PyTree] | None = None,
-    mode: Literal["reverse", "forward"] = "reverse",
-    warm_start: State | None = None,
-    trace: bool | Literal["x"] = False,
+    **options: Unpack[Smooth],
 ) -> driver.Plan:
     """Minimise ``fun(x, *args)`` + Σ l1ᵢ·|xᵢ|, with exact zeros.
 
@@ -144,11 +125,7 @@ def run(
     >>> result.x.round(4).tolist()
     [-1.5, 0.0, 0.5]
     """
-    return driver.plan(
-        functools.partial(_OWLQN.parse, l1, memory), fun, x0, args, maxiter=maxiter, maxfev=maxfev,
-        gtol=gtol, ftol=ftol, xtol=xtol, has_aux=has_aux, jac=jac, mode=mode,
-        warm_start=warm_start, trace=trace,
-    )  # fmt: skip
+    return driver.plan(functools.partial(_OWLQN.parse, l1, memory), fun, x0, args, options)
 
 
 init = init_of(run)

@@ -2,27 +2,29 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jqn._core import trace as traces
 from jqn._core.arithmetic import largest
+from jqn._core.floor import is_finite
 from jqn._core.implicit import differentiable
 from jqn._core.layout import split
 from jqn._core.method import Method, Turn
+from jqn._core.options import DEFAULTS
 from jqn._core.problem import Problem, Signature, define
 from jqn._core.program import call_compiled
 from jqn._core.pytree import PyTree, choose, record, static, vary, varying_axes, while_loop
 from jqn._core.result import Result
 from jqn._core.state import FORMAT_VERSION, Loop, State
-from jqn._core.status import Status, first_that_holds, is_running
+from jqn._core.status import Status, first_that_holds, is_converged, is_running
 from jqn._core.stopping import Change, Gauges, Rules, judge
+from jqn._linear.inverse import LinearSolver
 from jqn._speed.dispatch import accelerated
 
 SomeMethod = TypeVar("SomeMethod", bound=Method)
@@ -45,6 +47,7 @@ class Setup:
 class Plan(NamedTuple):
     problem: Problem
     setup: Setup
+    linear_solver: LinearSolver | None
 
 
 def plan(
@@ -52,40 +55,32 @@ def plan(
     fun: Callable[..., Any],
     x0: PyTree,
     args: Any,
-    *,
-    maxiter: ArrayLike | None,
-    maxfev: ArrayLike | None,
-    gtol: ArrayLike | None,
-    ftol: ArrayLike | None,
-    xtol: ArrayLike | None,
-    has_aux: bool,
-    jac: Any,
-    mode: str,
-    warm_start: State | None,
-    trace: bool | str,
+    options: Mapping[str, Any],
     batch: PyTree = None,
 ) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
-    signature = Signature.parse(has_aux, jac, mode)
+    options = DEFAULTS | dict(options)
+    jac, warm_start, trace = options["jac"], options["warm_start"], options["trace"]
+    limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
+    signature = Signature.parse(options["has_aux"], jac, options["mode"])
     layout, variables, held = split(x0)
     problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     method = make_method(problem)
     # A start shared by all devices of a shard_map parts ways if the options differ.
-    axes = varying_axes([method, maxiter, maxfev, gtol, ftol, xtol, warm_start])
+    axes = varying_axes([method, limits, warm_start])
     if not axes <= varying_axes(variables):
         variables = vary(variables, axes)
         problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
-    rules = Rules.parse(
-        problem.dtype, gtol=gtol, ftol=ftol, xtol=xtol, maxiter=maxiter, maxfev=maxfev
-    )
+        method = make_method(problem)
+    rules = Rules.parse(problem.dtype, **limits)
     earlier = None if warm_start is None else _inheritance(warm_start, method, problem)
     rows = traces.rows_needed(trace, rules.maxiter)
     setup = Setup(method, rules, variables, held, earlier, signature, rows, trace == "x")
-    return Plan(problem, setup)
+    return Plan(problem, setup, options["linear_solver"])
 
 
-def init(problem: Problem, setup: Setup) -> State:
-    state: State = call_compiled(_init, problem, setup)
+def init(plan: Plan) -> State:
+    state: State = call_compiled(_init, plan.problem, plan.setup)
     return state
 
 
@@ -127,15 +122,15 @@ def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:
     return state._method
 
 
-def run(problem: Problem, setup: Setup) -> Result:
-    if obstacle := setup.method.obstacle_to_run():
+def run(plan: Plan) -> Result:
+    if obstacle := plan.setup.method.obstacle_to_run():
         raise ValueError(obstacle)
 
     def solve(problem: Problem, setup: Setup) -> State:
         state: State = call_compiled(_run, problem, setup)
         return state
 
-    return Result(differentiable(solve, problem, setup))
+    return Result(differentiable(solve, *plan))
 
 
 def _types(tree: PyTree) -> PyTree:
@@ -160,7 +155,7 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
     x = setup.method.feasible(problem.layout.flatten(setup.variables, problem.dtype))
     earlier_memory, scale = setup.earlier or (None, jnp.zeros(()))
     zero = jnp.zeros((), jnp.int32)
-    blank = problem.unevaluated(x)
+    blank = setup.method.unevaluated(problem, x)
     loop = Loop(
         point=blank,
         memory=setup.method.start(blank, earlier_memory),
@@ -172,11 +167,12 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
         nit=zero,
         nfev=zero,
         started=jnp.zeros((), bool),
+        best=None if setup.method.is_monotone else blank,
     )
     return State(
         jnp.asarray(FORMAT_VERSION, jnp.int32),
         vary(loop, varying_axes(x)),
-        setup.method,
+        setup.method.stored(),
         setup.rules,
         setup.held,
         problem.layout,
@@ -225,8 +221,7 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     step = method.step(problem, loop.point, loop.memory, turn)
     point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
 
-    optimality = largest(method.residual(point))
-    gauges = loop.gauges.read(point.value, optimality, largest(point.x), first)
+    gauges = loop.gauges.read(point.value, largest(method.residual(point)), largest(point.x), first)
     previous = loop.point
     if step.check is not None:
         gauges, previous = choose(step.check.happened, gauges, loop.gauges), step.check.previous
@@ -234,8 +229,17 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     status = judge(rules, problem, gauges, change, step.verdict, nit, nfev)
     status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
 
+    best = loop.best
+    if best is not None:
+        is_true = True if step.check is None else step.check.happened
+        best = choose(
+            first | (is_true & is_finite(point) & (point.value <= best.value)), point, best
+        )
+        point = choose(is_running(status) | is_converged(status), point, best)
+
     trace = loop.trace
     if trace is not None:
+        optimality = largest(method.residual(point))
         row = traces.Trace(point.value, optimality, largest(point.x - loop.point.x), point.x)
         trace = traces.write(trace, nit, row, first | step.moved)
-    return Loop(point, step.memory, gauges, trace, status, nit, nfev, jnp.ones((), bool))
+    return Loop(point, step.memory, gauges, trace, status, nit, nfev, jnp.ones((), bool), best)

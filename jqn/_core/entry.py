@@ -1,12 +1,15 @@
-"""A solver writes its arguments out once, and gets ``run`` and ``init`` from that."""
+"""A solver writes its own arguments out once, and gets ``run`` and ``init`` from that."""
 
+import difflib
 import functools
 import inspect
+import typing
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 from jqn._core import driver
 from jqn._core.driver import Plan
+from jqn._core.options import DEFAULTS
 from jqn._core.result import Result
 from jqn._core.state import State
 
@@ -33,11 +36,27 @@ def init_of(run: Callable[Arguments, Result]) -> Callable[Arguments, State]:
 def _following(
     plan: Callable[Arguments, Plan], action: Callable[..., Outcome], outcome: type[Outcome]
 ) -> Callable[Arguments, Outcome]:
+    signature = _spelt_out(inspect.signature(plan)).replace(return_annotation=outcome)
+
     @functools.wraps(plan)
     def function(*args: Arguments.args, **options: Arguments.kwargs) -> Outcome:
-        return action(*plan(*args, **options))
+        for name in options.keys() - signature.parameters.keys():
+            nearest = difflib.get_close_matches(name, signature.parameters, 1)
+            hint = f"Did you mean {nearest[0]!r}?" if nearest else "See help() for those it has."
+            raise TypeError(f"{function.__module__} has no option {name!r}. {hint}")
+        return action(plan(*args, **options))
 
     public: Any = function
-    public.__signature__ = inspect.signature(plan).replace(return_annotation=outcome)
+    public.__signature__ = signature
     public.__annotations__ = plan.__annotations__ | {"return": outcome}
     return function
+
+
+def _spelt_out(signature: inspect.Signature) -> inspect.Signature:
+    """With each of the shared options in place of ``**options: Unpack[...]``."""
+    *own, rest = signature.parameters.values()
+    shared = [
+        rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=DEFAULTS[name], annotation=hint)
+        for name, hint in typing.get_args(rest.annotation)[0].__annotations__.items()
+    ]
+    return signature.replace(parameters=own + shared)

@@ -1,7 +1,8 @@
 """Derivatives of a solution, by the implicit function theorem and never by unrolling.
 
-A method's residual r(x, θ) is zero at the solution, so ∂r/∂x · dx = -∂r/∂θ · dθ. A variable that
-the method pins follows its position, and the equation holds for the rest.
+A method's conditions r(z, θ) are zero at the solution, so ∂r/∂z · dz = -∂r/∂θ · dθ. A variable
+that the method pins follows its position, and the equation holds for the rest. Where the theorem
+does not apply, the derivative is NaN.
 """
 
 import dataclasses
@@ -10,23 +11,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from jax.scipy.sparse.linalg import cg
+from jax.custom_derivatives import SymbolicZero
 
-from jqn._core.arithmetic import largest
 from jqn._core.layout import is_known
+from jqn._core.method import Method
 from jqn._core.problem import Point, Problem
+from jqn._core.program import call_compiled, has_opaque_derivative
+from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
-from jqn._core.status import is_converged
+from jqn._linear.inverse import Inverse, LinearSolver, spoilt
 
-# Up to this size the Hessian is formed and factorised; it takes 2 MB in float64.
-_LARGEST_DENSE = 500
+# The most that the solution of a linear system may change between x and one Newton step on.
+# Beside a singular solution it changes by half or more (Kantorovich's theorem).
+_MOST_DRIFT = 0.25
+# Exactly at its minimum, JAX gives a squared norm or modulus no curvature. So z is moved by this
+# many roundings: more than the few by which a solve may have missed that minimum.
+_NUDGE = 16
 
-_Posed = tuple[Problem, Any]  # with its method, which holds any bounds and weights
+_Posed = tuple[Problem, Method]  # The method holds any bounds and weights.
 
 
-def differentiable(solve: Callable[[Problem, Any], State], problem: Problem, setup: Any) -> State:
+@record
+class _Choice:
+    linear_solver: LinearSolver | None = static()
+
+
+def differentiable(
+    solve: Callable[[Problem, Any], State],
+    problem: Problem,
+    setup: Any,
+    linear_solver: LinearSolver | None,
+) -> State:
     """``solve(problem, setup)``, with derivatives by the data of the problem and the method."""
     if is_known((problem, setup)):
         return solve(problem, setup)
@@ -35,64 +51,86 @@ def differentiable(solve: Callable[[Problem, Any], State], problem: Problem, set
     def solution(problem: Problem, setup: Any) -> State:
         return solve(problem, setup)
 
-    @solution.defjvp
     def solution_jvp(primals: tuple[Problem, Any], tangents: Any) -> tuple[State, State]:
         state = solution(*primals)
-        still = jax.tree.map(_zero_tangent, state)
+        still = jax.tree.map(lambda leaf: SymbolicZero(jax.typeof(leaf).to_tangent_aval()), state)
         posed, posed_dot = ((problem, setup.method) for problem, setup in (primals, tangents))
-        point = _point_tangent(state, posed, posed_dot)
+        dots = [None if isinstance(d, SymbolicZero) else d for d in jax.tree.leaves(posed_dot)]
+        if all(dot is None for dot in dots):
+            return state, still
+        operands = (posed, dots, state._loop.point, state.status, _Choice(linear_solver))
+        if has_opaque_derivative(posed):
+            point = jax.jit(lambda *operands: _point_tangent(*operands))(*operands)
+        else:
+            point = call_compiled(_point_tangent, *operands)
         return state, dataclasses.replace(still, _loop=still._loop._replace(point=point))
 
+    solution.defjvp(solution_jvp, symbolic_zeros=True)
     # The copy costs nothing under jit. Without it, JAX 0.10 trips over a vmapped NumPy array.
     return solution(*jax.tree.map(lambda a: a if is_known(a) else jnp.copy(a), (problem, setup)))
 
 
-def _point_tangent(state: State, posed: _Posed, posed_dot: _Posed) -> Point:
-    point, (problem, method) = state._loop.point, posed
-    # Away from a solution the theorem does not hold, and a plausible number would mislead.
-    trust = jnp.where(is_converged(state.status), 1, jnp.nan).astype(point.x.dtype)
+def _point_tangent(
+    posed: _Posed, dots: list[Array | None], point: Point, status: Array, choice: _Choice
+) -> Point:
+    """``dots`` has the tangent of each leaf of ``posed``, or ``None`` if that does not vary."""
+    problem, method = posed
+    z, trusted, pinned = method.unknowns(point), method.is_stationary(status), method.pinned(point)
+    held = jnp.zeros(z.shape, bool) if pinned is None else pinned.mask
 
-    def evaluate(posed: _Posed, x: Array) -> Point:
-        return posed[1].evaluate(posed[0], x)
+    def shifted(change: Array) -> Array:
+        x, rest = jnp.split(z + jnp.where(held, 0, change), [point.x.size])
+        return z + lax.stop_gradient(jnp.concatenate([method.feasible(x), rest]) - z)
 
-    def residual(posed: _Posed, x: Array) -> tuple[Array, Array]:
-        there = evaluate(posed, x)
-        return posed[1].residual(there), there.value
+    nudge = _NUDGE * float(jnp.finfo(z.dtype).eps) * z
+    z = shifted(nudge)
 
-    held, held_dot = jnp.zeros(point.x.shape, bool), jnp.zeros_like(point.x)
-    if (pinned := method.pinned(point)) is not None:
-        _, moved = jax.jvp(lambda method: method.pinned(point).position, posed[1:], posed_dot[1:])
-        held, held_dot = pinned.mask, jnp.where(pinned.mask, moved, 0)
-    _, (residual_dot, value_dot) = jax.jvp(residual, (posed, point.x), (posed_dot, held_dot))
-    _, hessian_times = jax.linearize(lambda x: residual(posed, x)[0], point.x)
+    def conditions(posed: _Posed, z: Array) -> tuple[Array, Array]:
+        return posed[1].conditions(posed[0], point, z)
 
-    def reduced_times(vector: Array) -> Array:
-        return jnp.where(held, vector, hessian_times(jnp.where(held, 0, vector)))
+    def varied(function: Callable[..., PyTree], z_dot: Array | None = None) -> PyTree:
+        return _jvp(function, (posed, z), [*dots, z_dot])
 
-    free_dot = _solve_symmetric(reduced_times, jnp.where(held, 0, -residual_dot), problem.eps)
-    _, point_dot = jax.jvp(evaluate, (posed, point.x), (posed_dot, trust * (held_dot + free_dot)))
-    # The value is stationary in the free variables, so its derivative needs no linear solve.
-    tangent: Point = point_dot._replace(value=trust * value_dot)
-    return tangent
+    held_dot = None
+    if pinned is not None:
+        held_dot = jnp.where(held, varied(lambda posed, _: posed[1].pinned(point).position), 0)
+    residual_dot, value_dot = varied(conditions, held_dot)
+    # In reverse mode this carries a NaN even to data that only moves a kink.
+    link = 0 * sum(jnp.real(dot).sum().astype(z.dtype) for dot in dots if dot is not None)
 
+    def linearised(z: Array) -> tuple[Array, Callable[[Array], Array]]:
+        residual, times = jax.linearize(lambda z: conditions(posed, z)[0], z)
+        return jnp.where(held, 0, residual), lambda v: jnp.where(
+            held, v, times(jnp.where(held, 0, v))
+        )
 
-def _solve_symmetric(times: Callable[[Array], Array], target: Array, eps: float) -> Array:
-    """Solve ``times(v) = target``, and give NaN if no ``v`` was found that does."""
-
-    def solve(times: Callable[[Array], Array], target: Array) -> Array:
-        if target.size <= _LARGEST_DENSE:
-            basis = jnp.eye(target.size, dtype=target.dtype) + jnp.zeros_like(target)[None]
-            solution = jnp.linalg.solve(jax.vmap(times)(basis), target)
-        else:
-            solution, _ = cg(times, target, tol=eps**0.75)
-        solved = largest(times(solution) - target) <= eps**0.25 * largest(target)
-        return jnp.where(solved, solution, jnp.nan)
-
-    solution: Array = lax.custom_linear_solve(times, target, solve, symmetric=True)
-    return solution
+    residual, times = linearised(z)
+    inverse = Inverse.of(times, z, method.is_definite, problem.eps, choice.linear_solver)
+    drift = inverse.drift(linearised(shifted(nudge - inverse.roughly(residual)))[1])
+    z_dot = inverse(jnp.where(held, 0, link - residual_dot), trusted & (drift <= _MOST_DRIFT))
+    if held_dot is not None:
+        z_dot = jnp.where(held, _nan_unless(trusted, held_dot), z_dot)
+    point_dot: Point = varied(lambda posed, z: posed[1].point_at(posed[0], point, z), z_dot)
+    # The value is stationary in the unknowns, so its derivative needs no linear solve.
+    return point_dot._replace(value=_nan_unless(trusted, link + value_dot))
 
 
-def _zero_tangent(leaf: Array) -> Any:
-    if jnp.issubdtype(leaf.dtype, jnp.inexact):
-        return jnp.zeros_like(leaf)
-    return np.zeros(leaf.shape, jax.dtypes.float0)
+def _jvp(function: Callable[..., PyTree], primals: tuple, dots: list[Array | None]) -> PyTree:
+    """The tangent of ``function(*primals)``, with no work for the data that does not vary."""
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(primals)
+    moving = [index for index, dot in enumerate(dots) if dot is not None]
+
+    def of_moving(*values: Array) -> PyTree:
+        replaced = dict(zip(moving, values, strict=True))
+        return function(*treedef.unflatten(replaced.get(i, leaf) for i, leaf in enumerate(leaves)))
+
+    return jax.jvp(of_moving, [leaves[i] for i in moving], [dots[i] for i in moving])[1]
+
+
+def _nan_unless(trusted: Array, tangent: Array) -> Array:
+    def solver(transposed: bool) -> LinearSolver:
+        return lambda _, target: spoilt(target, target, trusted, transposed)
+
+    same: Array = lax.custom_linear_solve(lambda v: v, tangent, solver(False), solver(True))
+    return same

@@ -107,6 +107,21 @@ class Layout:
 
         return self.treedef.unflatten([fill(slot) for slot in self.slots])
 
+    def tree(self, flat: Array) -> PyTree:
+        """A flat vector as a pytree like ``x0``, with ``None`` for the leaves that are held."""
+        return self.assemble(self.unflatten(flat), None)
+
+    def flat(self, tree: PyTree, name: str, dtype: np.dtype) -> Array:
+        return self.flatten(self.match(tree, name), dtype)
+
+    def weights(self, tree: PyTree, name: str, dtype: np.dtype) -> Array:
+        """A weight of at least 0 for each entry, from a scalar or a pytree like ``x0``."""
+        leaves = self.match(tree, name, broadcast=True, absent=0.0)
+        for leaf in map(np.asarray, filter(is_known, leaves)):
+            if not np.all(np.isreal(leaf) & (leaf.real >= 0) & np.isfinite(leaf)):
+                raise ValueError(f"{name} must be finite and at least 0.")
+        return self.flatten_weights(leaves, dtype)
+
     def has_structure_of(self, tree: PyTree) -> bool:
         """Whether ``tree`` is a container of the same type as ``x0``."""
         root = self.treedef.node_data()

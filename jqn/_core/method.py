@@ -1,7 +1,8 @@
 """What a solver gives the driver."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,7 @@ from jax import Array
 from jqn._core.layout import Layout
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree
+from jqn._core.status import Status, is_converged
 from jqn._core.stopping import Gauges
 
 
@@ -57,6 +59,10 @@ class Method(abc.ABC):
     of a smooth problem with no constraints.
     """
 
+    is_monotone: ClassVar[bool] = True  # If not, the driver goes back to the best after a failure.
+    advice: ClassVar[Mapping[Status, str]] = {}  # messages that stand in for the usual ones
+    is_definite: ClassVar[bool] = True  # The conditions' Jacobian is symmetric positive definite.
+
     @abc.abstractmethod
     def start(self, blank: Point, earlier: Any | None) -> Any:
         """The memory at the unevaluated start; ``earlier`` is that of a warm start."""
@@ -73,17 +79,44 @@ class Method(abc.ABC):
         """Why these options serve only ``init`` and ``update``, if so."""
         return None
 
+    def stored(self) -> "Method":
+        """What a state keeps: without the callables that ``update`` is given again."""
+        return self
+
+    def unevaluated(self, problem: Problem, x: Array) -> Point:
+        """A point of the right types, with any detail."""
+        return problem.unevaluated(x)
+
     def feasible(self, x: Array) -> Array:
         """Where to start, given ``x0``."""
         return x
 
     def evaluate(self, problem: Problem, x: Array) -> Point:
-        """The point at ``x``, with any penalty in its value."""
-        return problem.evaluate(x)
+        return self.penalised(problem.evaluate(x))
+
+    def penalised(self, point: Point) -> Point:
+        """The point with any penalty in its value."""
+        return point
 
     def residual(self, point: Point) -> Array:
-        """A vector that is zero at a solution: ``gtol`` bounds it, and derivatives solve it."""
+        """A vector that is zero at a solution: ``gtol`` bounds it."""
         return point.grad
+
+    def is_stationary(self, status: Array) -> Array:
+        """Whether a solve that ended so has met its `conditions`, and so has a derivative."""
+        return is_converged(status)
+
+    def unknowns(self, point: Point) -> Array:
+        """The z that the `conditions` determine: x, and then anything else."""
+        return point.x
+
+    def point_at(self, problem: Problem, solution: Point, z: Array) -> Point:
+        return self.evaluate(problem, z)._replace(detail=solution.detail)
+
+    def conditions(self, problem: Problem, solution: Point, z: Array) -> tuple[Array, Array]:
+        """Equations that hold at a solution, and a form of its value that is stationary in z."""
+        there = self.point_at(problem, solution, z)
+        return self.residual(there), there.value
 
     def pinned(self, point: Point) -> Pinned | None:
         """The variables whose derivative is that of their position, whatever the residual."""

@@ -1,17 +1,67 @@
-"""Checks of the options that several solvers take."""
+"""The options that several solvers take, and checks of them."""
 
 import numbers
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal, TypedDict
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
+
+from jqn._core.pytree import PyTree
 
 # The most unknowns of a dense method by default. The matrix then takes 200 MB in float64.
 SIZE_LIMIT = 5000
 
 
-def checked_scalar(name: str, value: Any, least: int) -> Any:
+class Common(TypedDict, total=False):
+    """What every solver takes. `jqn.lbfgs.run` describes each."""
+
+    maxiter: ArrayLike | None
+    maxfev: ArrayLike | None
+    ftol: ArrayLike | None
+    xtol: ArrayLike | None
+    has_aux: bool
+    warm_start: Any
+    trace: bool | Literal["x"]
+    linear_solver: Callable[[Callable[[Array], Array], Array], Array] | None
+
+
+class Smooth(Common, total=False):
+    """What every minimiser that uses gradients takes."""
+
+    gtol: ArrayLike | None
+    jac: bool | Callable[..., PyTree] | None
+    mode: Literal["reverse", "forward"]
+
+
+class Sampled(Smooth, total=False):
+    """With minibatches. `jqn.first_order.run` describes each."""
+
+    data: PyTree
+    batch_size: int | None
+    key: Array | None
+
+
+class Tamed(Sampled, total=False):
+    """With guards on a given step. `jqn.gradient_descent.run` describes each."""
+
+    clip_value: ArrayLike | None
+    clip_norm: ArrayLike | None
+    plateau_factor: float | None
+    plateau_patience: int
+
+
+DEFAULTS: dict[str, Any] = dict.fromkeys(Tamed.__annotations__) | {
+    "plateau_patience": 10,
+    "has_aux": False,
+    "trace": False,
+    "mode": "reverse",
+}
+
+
+def checked_scalar(name: str, value: Any, least: float) -> Any:
     """Check an option now if its value is known; the solve checks a traced one."""
     if not isinstance(value, numbers.Real | np.ndarray | Array):
         raise TypeError(f"{name} must be a number, not {value!r}.")
@@ -23,6 +73,12 @@ def checked_scalar(name: str, value: Any, least: int) -> Any:
     if not number >= least:
         raise ValueError(f"{name} must be at least {least}, not {value}.")
     return np.asarray(number)
+
+
+def checked_positive(name: str, value: Any) -> Any:
+    if isinstance(value, numbers.Real) and value == 0:
+        raise ValueError(f"{name} must be above 0.")
+    return checked_scalar(name, value, 0)
 
 
 def checked_memory(memory: int) -> int:

@@ -23,6 +23,7 @@ class Point(NamedTuple):
     value: Array
     grad: Array
     aux: PyTree
+    detail: PyTree = None  # what else the method knows of this point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +70,13 @@ class Problem:
     def eps(self) -> float:
         """The rounding error of the coarsest dtype in the problem."""
         return max(float(jnp.finfo(dtype).eps) for dtype in self._dtypes)
+
+    def typed(self, shape: tuple[int, ...], dtype: Any = None) -> Any:
+        """The type of an array in the solver's loop, with the ``shard_map`` axes of x."""
+        like = self.function.program.jaxpr.invars[-1].aval
+        plain = jax.core.ShapedArray(shape, self.dtype if dtype is None else dtype)
+        sharding = like.sharding.update(spec=plain.sharding.spec)
+        return plain.update(sharding=sharding, manual_axis_type=like.manual_axis_type)
 
     def evaluate(self, x: Array) -> Point:
         value, grad, aux = self.function(self.layout.unflatten(x))
@@ -120,7 +128,7 @@ def define(
         if any(map(_is_float, jax.tree.leaves(args))):
             # This fails if fun needs the Python number itself, as an `if` on it does.
             with contextlib.suppress(TypeError, ValueError):
-                return traced_with(jax.tree.map(_float_as_data, args), inputs)
+                return traced_with(as_data(args), inputs)
         with _explaining_trace_errors():
             return traced_with(args, inputs)
 
@@ -147,12 +155,12 @@ def _is_float(leaf: Any) -> bool:
     return isinstance(leaf, float | complex)
 
 
-def _float_as_data(leaf: Any) -> Any:
+def as_data(tree: PyTree) -> PyTree:
     """A JAX array is hoisted from the program, so that a new value does not recompile.
 
     Python integers stay as they are, because they may set a shape.
     """
-    return jnp.asarray(leaf) if _is_float(leaf) else leaf
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if _is_float(leaf) else leaf, tree)
 
 
 @contextlib.contextmanager

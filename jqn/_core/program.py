@@ -71,6 +71,11 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
     return Traced(tuple(constants), Program(jaxpr, outputs))
 
 
+def has_opaque_derivative(tree: PyTree) -> bool:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return any(node.program.has_opaque_derivative for node in nodes if isinstance(node, Traced))
+
+
 def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """``jax.jit(function)(*args)``, but with a bound on how many programs stay compiled."""
     leaves, treedef = jax.tree.flatten(args)

@@ -29,6 +29,11 @@ def choose(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: lax.select(condition, a, b), if_true, if_false)
 
 
+def same_structure(first: PyTree, second: PyTree) -> bool:
+    structure: Any = jax.tree.structure(first)
+    return bool(structure == jax.tree.structure(second))
+
+
 def varying_axes(tree: PyTree) -> frozenset[Any]:
     """The ``shard_map`` axes along which any leaf differs between devices."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))

@@ -64,11 +64,12 @@ class Result:
         """What happened and what to try; for a batch, a counted line for each status."""
         if isinstance(self.status, jax.core.Tracer):
             raise TypeError("message needs a known status: read it outside jit and vmap.")
-        if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
         codes, counts = np.unique(self.status, return_counts=True)
-        lines = zip(counts, map(Status, codes), strict=True)
-        return "\n".join(f"{n} of {self.status.size}: {status.message}" for n, status in lines)
+        messages = [self.state._method.advice.get(s, s.message) for s in map(Status, codes)]
+        if np.ndim(self.status) == 0:
+            return messages[0]
+        lines = zip(counts, messages, strict=True)
+        return "\n".join(f"{n} of {self.status.size}: {message}" for n, message in lines)
 
     @property
     def nit(self) -> Array:

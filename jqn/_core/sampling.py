@@ -19,12 +19,28 @@ class Shuffle(NamedTuple):
 
 
 @record
+class Key:
+    """A random key as raw data, since a typed one cannot be saved as a NumPy array."""
+
+    data: Array
+    kind: str = static()
+
+    @classmethod
+    def parse(cls, key: Array | None, purpose: str) -> "Key":
+        if not isinstance(key, Array | np.ndarray):
+            raise TypeError(f"For {purpose}, key must be like jax.random.key(0), not {key!r}.")
+        return cls(jax.random.key_data(key), str(jax.random.key_impl(key)))
+
+    def folded(self, number: Array) -> Array:
+        return jax.random.fold_in(jax.random.wrap_key_data(self.data, impl=self.kind), number)
+
+
+@record
 class Sampler:
     """Each epoch shuffles the rows anew, and leaves out the few that do not fill a batch."""
 
     data: PyTree
-    key_data: Array  # raw, since a typed key cannot be saved as a NumPy array
-    key_kind: str = static()
+    key: Key
     batch_size: int = static()
 
     @classmethod
@@ -39,10 +55,7 @@ class Sampler:
             raise TypeError(f"With data, batch_size must be a Python integer, not {batch_size!r}.")
         if not 1 <= batch_size <= rows:
             raise ValueError(f"batch_size must be from 1 to data's {rows} rows, not {batch_size}.")
-        if not isinstance(key, Array | np.ndarray):
-            raise TypeError(f"With data, key must be a key like jax.random.key(0), not {key!r}.")
-        kind = str(jax.random.key_impl(key))
-        return cls(data, jax.random.key_data(key), kind, int(batch_size))
+        return cls(data, Key.parse(key, "data"), int(batch_size))
 
     @property
     def rows(self) -> int:
@@ -61,8 +74,7 @@ class Sampler:
 
     def draw(self, shuffle: Shuffle) -> tuple[PyTree, Shuffle]:
         def reshuffled() -> Array:
-            key = jax.random.wrap_key_data(self.key_data, impl=self.key_kind)
-            key = jax.random.fold_in(key, self._place(shuffle)[0])
+            key = self.key.folded(self._place(shuffle)[0])
             return jax.random.permutation(key, jnp.arange(self.rows, dtype=jnp.int32))
 
         order = cond(self.between_epochs(shuffle), reshuffled, lambda: shuffle.order)

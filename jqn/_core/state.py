@@ -30,6 +30,7 @@ class Loop(NamedTuple):
     nit: Array
     nfev: Array
     started: Array
+    best: Point | None  # kept for a method whose value may rise
 
 
 @record

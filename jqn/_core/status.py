@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 15
     INFEASIBLE = 16
     INVALID_INPUT = 17
+    DIVERGED = 18
 
     @property
     def message(self) -> str:
@@ -65,6 +66,7 @@ _MESSAGES = {
         "check x0 and the domain of fun."
     ),
     Status.UNBOUNDED: "fun seems to fall without limit: check its sign, or add a penalty.",
+    Status.DIVERGED: "The steps have carried fun up toward overflow: lower learning_rate.",
     Status.INFEASIBLE: "No point was found that meets the constraints: check that they agree.",
     Status.INVALID_INPUT: (
         "A traced option is out of range: check that no tolerance, limit, step or weight is "

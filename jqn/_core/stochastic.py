@@ -10,18 +10,18 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._core.arithmetic import largest, total
+from jqn._core.arithmetic import largest
+from jqn._core.floor import is_bottomless, is_finite
 from jqn._core.method import Check, Method, Step, Turn
 from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, choose, cond, vary, varying_axes
+from jqn._core.pytree import PyTree, choose, cond
 from jqn._core.sampling import Sampler, Shuffle
-from jqn._core.status import Status, first_that_holds, is_running
+from jqn._core.status import Status, first_that_holds
 
 
 class Epochs(NamedTuple):
     shuffle: Shuffle
     checked: Point  # the last point evaluated on the whole data
-    best: Point
 
 
 class Progress(NamedTuple):
@@ -33,78 +33,68 @@ class Stochastic(Method):
     """With no ``sampler``, the problem is the caller's batch, and nothing is ever judged."""
 
     sampler: Sampler | None
-    evaluations: ClassVar[int]  # in one step
+    evaluations: ClassVar[int]  # in one step, at least
 
     @abc.abstractmethod
     def novice(self, x: Array, earlier: Any | None) -> Any:
         """The learner before any step; ``earlier`` is that of a warm start."""
 
     @abc.abstractmethod
-    def learn(self, batch: Problem, point: Point, learner: Any, turn: Turn) -> tuple[Point, Any]:
-        """Step from ``point.x``. Return the new point as this batch sees it, and the learner."""
+    def learn(self, batch: Problem, point: Point, learner: Any) -> tuple[Point, Any, Array | int]:
+        """Step from a point as this batch sees it, which may not be finite.
+
+        Return the new point, the learner, and how many evaluations that took.
+        """
+
+    @property
+    def is_monotone(self) -> bool:  # type: ignore[override]
+        return self.sampler is None  # No batch's value can be compared with another's.
 
     def obstacle_to_run(self) -> str | None:
         return None if self.sampler else "run needs data. Only init and update take a batch."
 
     def start(self, blank: Point, earlier: Progress | None) -> Progress:
         learner = self.novice(blank.x, earlier.learner if earlier else None)
-        return Progress(
-            learner, Epochs(self.sampler.start(), blank, blank) if self.sampler else None
-        )
+        return Progress(learner, Epochs(self.sampler.start(), blank) if self.sampler else None)
 
     def step(self, problem: Problem, point: Point, memory: Progress, turn: Turn) -> Step:
-        axes, stepping = varying_axes(point), ~turn.first
-        point, memory = cond(
+        stepping = ~turn.first
+        point, memory, spent = cond(
             stepping,
-            lambda: vary(self._on_a_batch(problem, point, memory, turn), axes),
-            lambda: (point, memory),
+            lambda: self._on_a_batch(problem, point, memory),
+            lambda: (point, memory, jnp.zeros((), jnp.int32)),
         )
-        spent = stepping.astype(turn.budget.dtype) * self.evaluations
         checking, needed = turn.first, self.evaluations
         if self.sampler and memory.epochs:
             needed += 1  # A further step must leave an evaluation for the last check.
             checking |= turn.last | (turn.budget - spent < needed)
             checking |= self.sampler.between_epochs(memory.epochs.shuffle)
-        point = cond(checking, lambda: vary(problem.evaluate(point.x), axes), lambda: point)
+        point = cond(checking, lambda: problem.evaluate(point.x), lambda: point)
         spent += checking.astype(spent.dtype)
 
         verdict = first_that_holds(
             (checking & ~is_finite(point), Status.NON_FINITE),
+            (checking & stepping & is_bottomless(problem, point.value), Status.UNBOUNDED),
             (turn.budget - spent < needed, Status.MAX_EVALUATIONS),
             otherwise=Status.RUNNING,
         )
-        no = jnp.zeros((), bool)
-        step = Step(point, memory, spent, stepping, no, verdict, Check(no, point))
-        return (
-            _judged(step, memory.epochs, checking, turn) if self.sampler and memory.epochs else step
-        )
+        if not (self.sampler and memory.epochs):
+            no = jnp.zeros((), bool)
+            return Step(point, memory, spent, stepping, no, verdict, Check(no, point))
+        shuffle, previous = memory.epochs
+        memory = memory._replace(epochs=Epochs(shuffle, choose(checking, point, previous)))
+        complete = stepping & checking & (largest(point.x - previous.x) > 0)
+        return Step(point, memory, spent, stepping, complete, verdict, Check(checking, previous))
 
     def _on_a_batch(
-        self, problem: Problem, point: Point, memory: Progress, turn: Turn
-    ) -> tuple[Point, Progress]:
-        if not (self.sampler and memory.epochs):
-            reached, learner = self.learn(problem, point, memory.learner, turn)
-            return reached, Progress(learner, memory.epochs)
-        batch, shuffle = self.sampler.draw(memory.epochs.shuffle)
-        bare = point._replace(aux=None)
-        reached, learner = self.learn(problem.given(batch), bare, memory.learner, turn)
-        epochs = memory.epochs._replace(shuffle=shuffle)
-        return reached._replace(aux=point.aux), Progress(learner, epochs)
-
-
-def _judged(step: Step, epochs: Epochs, checking: Array, turn: Turn) -> Step:
-    """Note a checked point; and if the solve ends on a worse one than before, go back."""
-    point, (shuffle, previous, best) = step.point, epochs
-    is_best = turn.first | (checking & is_finite(point) & (point.value <= best.value))
-    goes_back = ~is_best & (turn.last | ~is_running(step.verdict))
-    epochs = Epochs(shuffle, choose(checking, point, previous), choose(is_best, point, best))
-    return step._replace(
-        point=choose(goes_back, best, point),
-        memory=step.memory._replace(epochs=epochs),
-        complete=step.moved & checking & ~goes_back & (largest(point.x - previous.x) > 0),
-        check=Check(checking, previous),
-    )
-
-
-def is_finite(point: Point) -> Array:
-    return jnp.isfinite(point.value + total((point.grad - point.grad) + (point.x - point.x)))
+        self, problem: Problem, point: Point, memory: Progress
+    ) -> tuple[Point, Progress, Array]:
+        epochs, aux = memory.epochs, None
+        if self.sampler and epochs:
+            batch, shuffle = self.sampler.draw(epochs.shuffle)
+            problem, epochs = problem.given(batch), epochs._replace(shuffle=shuffle)
+            point, aux = point._replace(aux=None), point.aux
+        reached, learner, spent = self.learn(problem, problem.evaluate(point.x), memory.learner)
+        reached = choose(is_finite(reached), reached, point)
+        reached = reached if aux is None else reached._replace(aux=aux)
+        return reached, Progress(learner, epochs), jnp.asarray(1 + spent, jnp.int32)

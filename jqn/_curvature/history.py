@@ -32,6 +32,13 @@ class Pair(NamedTuple):
     curvature: Array  # s·y, or 0 if there was no step or it is not clearly positive
 
 
+def fitted_scale(gamma: Array, pair: Pair) -> Array:
+    """γ = sᵀy / yᵀy, if the pair is usable."""
+    yy = dot(pair.y, pair.y)
+    fitted = pair.curvature / yy
+    return jnp.where((fitted > 0) & jnp.isfinite(fitted), fitted, kept_scale(gamma, yy))
+
+
 class History(NamedTuple):
     """An inverse Hessian H, kept as a ring of pairs that is written in place.
 
@@ -87,7 +94,7 @@ class History(NamedTuple):
         return twoloop.on_coefficients(self.ring, gram, self.gamma, precondition, vector)
 
     def pushed(
-        self, pair: Pair, precond: Precond, turn: Turn, gradient: Array | None = None
+        self, pair: Pair, precond: Precond, turn: Turn | None, gradient: Array | None = None
     ) -> "History":
         """Take the next slot. The pair is kept only if H stays finite and positive definite.
 
@@ -102,11 +109,11 @@ class History(NamedTuple):
 
         def written(array: Array, new: Array) -> Array:
             new = jnp.where(usable, new, 0)
-            if turn.is_warm:  # The first turn must leave the inherited pair in this slot alone.
+            if turn and turn.is_warm:  # The first turn must leave the inherited pair here alone.
                 new = jnp.where(turn.first, row(array, slot), new)
             return with_row(array, slot, new)
 
-        taken = old.taken + (~turn.first).astype(jnp.int32)
+        taken = old.taken + ((~turn.first).astype(jnp.int32) if turn else 1)
         ring = Ring(written(old.s, s), written(old.y, y), written(old.rho, rho), taken)
         is_new = usable & (old.slots == slot)
         gram = self.gram and self.gram.advanced(ring, y, gradient, is_new, yy)

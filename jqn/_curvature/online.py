@@ -7,7 +7,6 @@ from jax import Array
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jqn._core.arithmetic import dot, total
-from jqn._core.method import Turn
 from jqn._curvature.history import History, Pair
 from jqn._curvature.precond import Precond
 from jqn._curvature.twoloop import project
@@ -42,10 +41,10 @@ class Averaged(NamedTuple):
     def times(self, vector: Array) -> Array:
         return self.history.times(vector, Precond())
 
-    def learnt(self, s: Array, y: Array, damping: Array, turn: Turn) -> "Averaged":
+    def learnt(self, s: Array, y: Array, damping: Array) -> "Averaged":
         y += damping * s
         is_new = self.history.ring.slots == self.history.ring.slot(self.history.ring.taken)
-        history = self.history.pushed(Pair(s, y, dot(s, y)), Precond(), turn)
+        history = self.history.pushed(Pair(s, y, dot(s, y)), Precond(), None)
         gammas, used = jnp.where(is_new, history.gamma, self.gammas), history.ring.rho > 0
         mean = total(jnp.where(used, gammas, 0)) / jnp.maximum(1, total(used.astype(s.dtype)))
         return Averaged(history, gammas).with_gamma(jnp.where(mean > 0, mean, self.gamma))
@@ -75,7 +74,7 @@ class Regularised(NamedTuple):
         # Rounding can cost B its definiteness; the next few λ·I restore it.
         return jnp.where(jnp.isfinite(total(solved)), solved, self.gamma * vector)
 
-    def learnt(self, s: Array, y: Array, damping: Array, turn: Turn) -> "Regularised":
+    def learnt(self, s: Array, y: Array, damping: Array) -> "Regularised":
         sy = dot(s, y)
         gamma = sy / dot(y, y)
         old = self._or_identity(_SOFTER * gamma)

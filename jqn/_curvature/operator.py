@@ -55,8 +55,8 @@ class InverseHessian:
                     f"hess_inv has shape {self.shape}, and cannot multiply {other.shape}."
                 )
             return call_compiled(_times, self, jnp.asarray(other, dtype))
-        flat = layout.flatten(layout.match(other, "What hess_inv multiplies"), dtype)
-        return layout.assemble(layout.unflatten(call_compiled(_times, self, flat)), None)
+        flat = layout.flat(other, "What hess_inv multiplies", dtype)
+        return layout.tree(call_compiled(_times, self, flat))
 
     def todense(self) -> Array:
         """The matrix, or for a batched result one for each member."""

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,11 +29,10 @@ class Precond:
         if callable(precond) and not layout.has_structure_of(precond):
 
             def flat_function(vector: Array) -> Array:
-                image = precond(layout.assemble(layout.unflatten(vector), None))
-                return layout.flatten(layout.match(image, "What precond returns"), problem.dtype)
+                image = precond(layout.tree(vector))
+                return layout.flat(image, "What precond returns", problem.dtype)
 
-            example = jax.ShapeDtypeStruct((layout.size,), problem.dtype)
-            return cls(function=trace(flat_function, example))
+            return cls(function=trace(flat_function, problem.typed((layout.size,))))
 
         leaves: list[Any] = layout.match(precond, "precond", broadcast=True)
         known = filter(is_known, leaves)

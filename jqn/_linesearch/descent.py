@@ -5,14 +5,14 @@ that fails too, or the solve has stalled, one last evaluation down the gradient 
 blurred by rounding from a real failure.
 """
 
-import math
 from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._core.arithmetic import largest, once, total
+from jqn._core.arithmetic import largest, once
+from jqn._core.floor import Probe, is_bottomless, probe_length
 from jqn._core.method import Method, Step, Turn
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import choose, cond, while_loop
@@ -24,14 +24,13 @@ from jqn._linesearch.search import MOST_TRIALS, Line, LineSearch, Search
 
 # Where the function bends down nothing is learnt of the scale, so steps grow by this factor.
 _GROWTH = 4.0
-# A sum of many terms is off by a few roundings, not by one.
-_ROUNDINGS = 8.0
 
 
 class Course(NamedTuple):
     """What one search hands to the next."""
 
     first_step: Array
+    last_step: Array  # in units of the direction
     failures: Array  # failed searches in a row
     noise: Array  # the largest rounding error seen in the value
     start_value: Array
@@ -39,7 +38,7 @@ class Course(NamedTuple):
     @classmethod
     def begin(cls, dtype: np.dtype) -> "Course":
         zero = jnp.zeros((), dtype)
-        return cls(zero + 1, jnp.zeros((), jnp.int32), zero, zero)
+        return cls(zero + 1, zero, jnp.zeros((), jnp.int32), zero, zero)
 
 
 class Descent(NamedTuple):
@@ -48,7 +47,6 @@ class Descent(NamedTuple):
     step: Step
     pair: Pair
     forget: Array  # The method should drop its memory.
-    length: Array  # of the step, in units of the direction
 
 
 class Descender(Method):
@@ -74,7 +72,7 @@ class Descender(Method):
         steepness = turn.gauges.optimality if is_plain else largest(steepest)
         downhill = jnp.where(probing, -1 / steepness, 0) * steepest
         path = self.path(point, jnp.where(searching, direction, downhill))
-        probe = _probe_length(point, steepness, turn, eps)
+        probe = probe_length(point, steepness, turn.gauges.x_size, eps)
 
         origin = Sample(jnp.zeros_like(point.value), point.value, path.first_slope(point))
         line = Line(
@@ -106,6 +104,7 @@ class Descender(Method):
         bent_down = moved & (slope <= origin.slope)
         next_course = Course(
             first_step=jnp.where(bent_down, _GROWTH * search.step, 1),
+            last_step=search.step,
             failures=jnp.where(failed, course.failures + 1, 0),
             noise=search.noise,
             start_value=jnp.where(turn.first, trial.value, course.start_value),
@@ -126,7 +125,6 @@ class Descender(Method):
             Step(reached, next_course, search.trials, moved, moved & search.satisfied, verdict),
             Pair(s, y, curvature),
             forget=failed & (search.trials < turn.budget),
-            length=search.step,
         )
 
 
@@ -146,32 +144,13 @@ def _verdict(
 ) -> Array:
     """Judge a turn that only evaluated: the first, or a probe."""
     finite = jnp.isfinite(end.value) & jnp.isfinite(end.slope)
-    # The square of a value beyond this overflows, which no meaningful minimum's does.
-    bottomless = point.value < -math.sqrt(jnp.finfo(problem.value_dtype).max)
-    at_floor = _is_rounding_floor(
-        point._replace(grad=steepest), origin, end, course.noise, problem.eps
-    )
+    probe = Probe(end.step, origin.slope, end.slope)
+    at_floor = probe.finds_floor(point._replace(grad=steepest), course.noise, problem.eps)
     return first_that_holds(
         (turn.first & finite, Status.RUNNING),
-        (~turn.first & bottomless, Status.UNBOUNDED),
+        (~turn.first & is_bottomless(problem, point.value), Status.UNBOUNDED),
         (~finite, Status.NON_FINITE),
         (at_floor, Status.CONVERGED_PRECISION),
         (turn.stalled, Status.NO_PROGRESS),
         otherwise=Status.LINE_SEARCH_FAILED,
     )
-
-
-def _probe_length(point: Point, steepness: Array, turn: Turn, eps: float) -> Array:
-    """Short enough to stay local, and long enough for the slope to change beyond rounding."""
-    resolvable = _ROUNDINGS * eps * abs(point.value) / steepness
-    return jnp.maximum(eps**0.5 * turn.gauges.x_size, jnp.minimum(resolvable, eps**0.5))
-
-
-def _is_rounding_floor(
-    point: Point, origin: Sample, end: Sample, noise: Array, eps: float
-) -> Array:
-    """Whether all that steepest descent could gain is less than rounding f or x changes f by."""
-    distance = end.step * origin.slope / (origin.slope - end.slope)
-    gain = -origin.slope * distance / 2
-    rounding = _ROUNDINGS * eps * (abs(point.value) + total(abs(point.grad * point.x)))
-    return (end.slope > origin.slope) & (gain <= rounding + noise)

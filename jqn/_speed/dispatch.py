@@ -1,5 +1,6 @@
 """Give a traced loop the fastest form that its batch and its device allow."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
-from jax.interpreters import mlir
+from jax.interpreters import ad, mlir
 
 from jqn._speed import batching
 from jqn._speed.batching import Batch
@@ -15,7 +16,7 @@ from jqn._speed.jaxprs import Jaxpr, equations, trace_hoisted
 
 
 def accelerated(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)``, with a ``vmap`` rule of its own. It cannot be differentiated."""
+    """``function(*args)``, with a ``vmap`` rule of its own. Its derivative is plain."""
     leaves = jax.tree.leaves(args)
     # JAX's own rules keep sharded arrays sharded, and know the names of mapped axes.
     on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
@@ -83,4 +84,10 @@ def _lower(context: Any, *operands: Any, jaxpr: _Opaque, batches: Sequence[Batch
     return mlir.lower_fun(lambda *arrays: form(jaxpr.jaxpr, batches, arrays))(context, *operands)
 
 
+def _jvp(primals: Any, tangents: Any, jaxpr: _Opaque, batches: Sequence[Batch]) -> Any:
+    plain = functools.partial(batching.all_at_once, jaxpr.jaxpr, batches)
+    return jax.jvp(plain, (list(primals),), (list(map(ad.instantiate_zeros, tangents)),))
+
+
+ad.primitive_jvps[_lowered_late] = _jvp
 mlir.register_lowering(_lowered_late, _lower)

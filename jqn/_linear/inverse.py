@@ -1,0 +1,125 @@
+"""The inverse of a square linear function, which says when it cannot be relied on."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+from jax.scipy.sparse.linalg import gmres
+
+from jqn._core.arithmetic import largest
+from jqn._linear.conjugate import conjugate_gradients
+
+Linear = Callable[[Array], Array]
+LinearSolver = Callable[[Linear, Array], Array]
+
+# Up to this size the matrix is formed and factorised, at the cost of n products.
+_LARGEST_DENSE = 256
+# Columns formed at once. More would only hold more of the objective's intermediate arrays.
+_COLUMNS = 32
+# A condition number within this factor of 1/eps leaves less than two digits.
+_ROUNDINGS = 32
+# Enough for a check. It is below 1/√n, a probe's share in a null direction, up to n = 1e7.
+_ROUGH = 2e-4
+_RESTART, _RESTARTS = 40, 100
+
+
+class Inverse(NamedTuple):
+    times: Linear
+    solve: Callable[[Linear, Array, bool, float], Array]  # (times, target, transposed, tolerance)
+    units: tuple[Any, Any]  # scales of the rows and the columns that bring the entries near 1
+    like: Array
+    is_symmetric: bool
+    eps: float
+
+    @classmethod
+    def of(
+        cls, times: Linear, like: Array, is_definite: bool, eps: float, solver: LinearSolver | None
+    ) -> "Inverse":
+        if solver is None and like.size <= _LARGEST_DENSE:
+            return cls(times, *_factorised(times, like), like, is_definite, eps)
+
+        def solve(times: Linear, target: Array, transposed: bool, tolerance: float) -> Array:
+            if solver is not None:
+                solution = jnp.asarray(solver(times, target), target.dtype)
+            elif is_definite:
+                solution = conjugate_gradients(times, target, tolerance, 10 * target.size).step
+            else:
+                options: Any = {"restart": _RESTART, "maxiter": _RESTARTS}
+                solution, _ = gmres(
+                    times, target, tol=tolerance, solve_method="incremental", **options
+                )
+            error = jnp.linalg.norm(times(solution) - target)
+            solved = error <= max(tolerance, eps**0.5) * 2 * jnp.linalg.norm(target)
+            return jnp.where(solved, solution, np.nan)
+
+        return cls(times, solve, (1, 1), like, is_definite, eps)
+
+    def __call__(self, target: Array, trusted: Array) -> Array:
+        """The solution, or NaN unless ``trusted``."""
+
+        def solver(transposed: bool) -> LinearSolver:
+            def solve(times: Linear, target: Array) -> Array:
+                wanted = jnp.where(trusted, target, 0)  # An iteration on zero ends at once.
+                solution = self.solve(times, wanted, transposed, self.eps**0.75)
+                return spoilt(solution, target, trusted, transposed)
+
+            return solve
+
+        solution: Array = lax.custom_linear_solve(
+            self.times, target, solver(False), solver(True), self.is_symmetric
+        )
+        return solution
+
+    def roughly(self, target: Array) -> Array:
+        """For checks alone: it has few digits and no derivative."""
+        times, operands = jax.closure_convert(self.times, target)
+        fixed = lax.stop_gradient(operands)
+        return self.solve(lambda v: times(v, *fixed), lax.stop_gradient(target), False, _ROUGH)
+
+    def drift(self, other: Linear) -> Array:
+        """The relative change of a solution if ``other`` stood in; infinite if singular."""
+        rows, columns = self.units
+        # Signs with no pattern that a structured null space could be orthogonal to.
+        probe = jnp.sin(jnp.arange(1, self.like.size + 1, dtype=self.like.dtype) ** 1.5)
+        probe += jnp.zeros_like(self.like)
+        solution = self.roughly(probe / rows)
+        size = largest(solution / columns)
+        condition = size * largest(rows * self.times(columns * probe)) / largest(probe) ** 2
+        change = self.roughly(other(solution) - self.times(solution))
+        finite = jnp.all(jnp.isfinite(change)) & (_ROUNDINGS * self.eps * condition < 1)
+        return lax.stop_gradient(jnp.where(finite, largest(change / columns) / size, np.inf))
+
+
+def spoilt(solution: Array, target: Array, trusted: Array, transposed: bool) -> Array:
+    """NaN unless ``trusted``; but in reverse mode, an output that is masked out spoils nothing."""
+    solution = jnp.where(trusted, solution, np.nan)
+    return jnp.where(jnp.all(target == 0), 0, solution) if transposed else solution
+
+
+def _factorised(times: Linear, like: Array) -> tuple[Callable[..., Array], tuple[Array, Array]]:
+    basis = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None]
+    is_small = like.size <= 2 * _COLUMNS
+    images = jax.vmap(times)(basis) if is_small else lax.map(times, basis, batch_size=_COLUMNS)
+    matrix = lax.stop_gradient(images.T)
+    rows, columns = _equilibrating(matrix)
+    factors = lu_factor(rows[:, None] * matrix * columns[None])
+
+    def solve(times: Linear, target: Array, transposed: bool, tolerance: float) -> Array:
+        before, after = (columns, rows) if transposed else (rows, columns)
+        return after * lu_solve(factors, before * target, int(transposed))
+
+    return solve, (rows, columns)
+
+
+def _equilibrating(matrix: Array) -> tuple[Array, Array]:
+    """Ruiz's scaling, from that of the diagonal, so that the variables' units do not count."""
+    diagonal = abs(jnp.diagonal(matrix))
+    rows = columns = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 1)
+    for _ in range(2):
+        scaled = abs(rows[:, None] * matrix * columns[None])
+        rows, columns = rows * lax.rsqrt(scaled.max(1)), columns * lax.rsqrt(scaled.max(0))
+    return rows, columns
