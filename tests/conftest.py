@@ -27,6 +27,10 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+def pytest_addoption(parser):
+    parser.addoption("--every-solver", action="store_true", help="run the whole conformance matrix")
+
+
 @pytest.fixture
 def compilations():
     """A function that gives the number of XLA compilations so far."""

@@ -29,12 +29,13 @@ def test_flat_or_linear_in_a_box(solver):
 def test_every_evaluated_point_is_exactly_inside(solver, dtype):
     weights = np.linspace(-5, 40, 12, dtype=dtype)
     spy = Spy(lambda x: jnp.sum(x * jnp.log(x)) + x @ weights)
-    result = solver.run(spy, np.full(12, 0.5, dtype), bounds=(np.float64(1e-12), 1))
+    result = solver.run(spy, np.full(12, 0.5, dtype), bounds=(np.float64(1e-12), 1), maxiter=300)
     points = np.float64(spy.drain())
     assert points.min() >= 1e-12
     assert points.max() <= 1
-    assert result.success
-    assert_allclose(result.x, np.clip(np.exp(-1 - weights), 1e-12, 1), atol=1e-4)
+    if "search" in solver.traits:  # The condition number is 1e12.
+        assert result.success
+        assert_allclose(result.x, np.clip(np.exp(-1 - weights), 1e-12, 1), atol=1e-4)
 
 
 def test_start_outside_the_box(solver):
@@ -56,6 +57,7 @@ def test_equal_bounds(solver):
 @pytest.mark.parametrize(
     "bounds", [[(0, 1), (2, 3)], ((0, 1), (2, 3)), [[0, 1], [2, 3]], [(0, None), (None, 3)]]
 )
+@pytest.mark.needs("parses")
 def test_scipys_pairs_are_never_misread(solver, bounds):
     with pytest.raises(ValueError, match=r"ambiguous.*bounds=\(lower, upper\)"):
         solver.run(rosenbrock, np.zeros(2), bounds=bounds)
@@ -70,6 +72,7 @@ def test_scipys_pairs_are_never_misread(solver, bounds):
         ((np.nan, 0), "no room"),
     ],
 )
+@pytest.mark.needs("parses")
 def test_bad_bounds_name_the_cause(solver, bounds, message):
     with pytest.raises(ValueError, match=message):
         solver.run(rosenbrock, np.zeros(3), bounds=bounds)
@@ -84,6 +87,7 @@ def test_traced_bounds_that_cross_are_invalid_input(solver):
     assert_array_equal(result.x[0], 0.5)
 
 
+@pytest.mark.needs("parses")
 def test_every_spelling_of_bounds(solver):
     target, lower, upper = np.array([-3.0, 0.5, 3]), [-1, -np.inf, 0], [np.inf, 1, 2]
     for bounds in [

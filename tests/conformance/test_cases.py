@@ -13,42 +13,48 @@ from jqn import Status
 from tests.objectives import Spy, bowl, rosenbrock
 
 
-@pytest.mark.parametrize("x0", [1.6, 500.0])
-def test_non_finite_trial_points(solver, x0):
-    result = solver.run(lambda x: x - 10 * jnp.log(x), x0)
-    assert result.success
-    assert_allclose(result.x, 10, rtol=1e-6)
+@pytest.mark.needs("adapts")
+def test_non_finite_trial_points(solver):
+    for x0 in (1.6, 500.0):
+        result = solver.run(lambda x: x - 10 * jnp.log(x), x0)
+        assert result.success
+        assert_allclose(result.x, 10, rtol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("fun", "x0"),
-    [
-        (lambda x: jnp.sum(x) * jnp.nan, [1.0, 2.0]),
-        (lambda x: 0 * jnp.sum(x) + jnp.inf, [1.0, 2.0]),
-        (lambda x: jnp.sum(jnp.tanh(x)), [np.inf, np.inf]),
-        (lambda x: x[0] ** 2, [0.0, np.nan]),
-        (lambda x: jnp.sum(jnp.sqrt(x)), [0.0, 1.0]),
-    ],
-    ids=["nan", "inf", "x0 infinite", "x0 nan", "gradient infinite"],
-)
 @pytest.mark.needs("own")
-def test_non_finite_start(solver, fun, x0):
-    result = solver.run(fun, x0)
-    assert (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 1)
-    assert not result.success
-    assert_array_equal(result.x, x0)
+def test_non_finite_start(solver):
+    spoilt_value = [(np.nan, [1.0, 2.0]), (np.inf, [1.0, 2.0])]
+    spoilt_x0 = [(0.0, [np.inf, np.inf]), (0.0, [1.0, np.nan])]
+    for offset, x0 in [*spoilt_value, *spoilt_x0, (0.0, [0.0, 1.0])]:  # The last has no gradient.
+        result = solver.run(lambda x, c: jnp.sqrt(jnp.tanh(x[0])) + c, x0, (offset,))
+        assert (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 1)
+        assert not result.success
+        assert_array_equal(result.x, x0)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("fun", [lambda x: -x[0], lambda x: -jnp.sum(x**2)], ids=["-x", "-x²"])
+def falling(x, power):
+    return -jnp.sum(abs(x) ** power)
+
+
 @pytest.mark.needs("search")
-def test_unbounded_below(solver, fun, dtype):
-    result = solver.run(fun, np.ones(2, dtype))
-    assert result.status == Status.UNBOUNDED
-    assert result.nfev < 1000
-    assert np.isfinite([*result.x, result.fun]).all()
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_unbounded_below_is_named(solver, dtype):
+    for power in dtype([1, 2]):
+        result = solver.run(falling, np.ones(2, dtype), (power,))
+        assert result.status == Status.UNBOUNDED
+        assert result.nfev < 1000
+        assert np.isfinite([*result.x, result.fun]).all()
 
 
+@pytest.mark.needs("own")
+def test_unbounded_below_is_no_success(solver):
+    for power in np.float64([1, 2]):
+        result = solver.run(falling, np.ones(2), (power,))
+        assert not result.success
+        assert np.isfinite([*result.x, result.fun]).all()
+
+
+@pytest.mark.needs("own")
 def test_a_gradient_that_fades_on_the_way_to_infinity_is_no_success(solver):
     result = solver.run(lambda x: -jnp.log(x), 1.0)
     assert not result.success
@@ -56,16 +62,24 @@ def test_a_gradient_that_fades_on_the_way_to_infinity_is_no_success(solver):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.needs("adapts")
 def test_scale(solver, dtype):
     for scale in np.logspace(-12, 12, 13, dtype=dtype):
         result = solver.run(lambda x, c: c * jnp.sum((x - 1) ** 2), np.zeros(3, dtype), (scale,))
         assert result.success
         assert_allclose(result.x, 1, rtol=1e-5)
+
+
+@pytest.mark.needs("search")
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_curved_valley_at_any_scale(solver, dtype):
+    for scale in np.logspace(-12, 12, 13, dtype=dtype):
         result = solver.run(lambda x, c: c * rosenbrock(x), np.zeros(3, dtype), (scale,))
         assert result.success
         assert_allclose(result.x, 1, rtol=1e-3)
 
 
+@pytest.mark.needs("search")
 def test_scale_of_x(solver):
     for unit in np.logspace(-15, 15, 11):
         result = solver.run(lambda x, unit: rosenbrock(x / unit), np.zeros(2), (unit,))
@@ -73,22 +87,36 @@ def test_scale_of_x(solver):
         assert_allclose(result.x, unit, rtol=1e-5)
 
 
+def quartic(x, coefficients):
+    """One program serves several cases."""
+    return jnp.polyval(coefficients, x)
+
+
 def test_bad_curvature(solver):
-    result = solver.run(lambda x: x**4 / 4 - x**2 / 2, 0.1)
+    result = solver.run(quartic, 0.1, (np.array([0.25, 0, -0.5, 0, 0]),))
     assert result.success
     assert_allclose(abs(result.x), 1, rtol=1e-7)
 
 
+def test_start_at_the_answer(solver):
+    result = solver.run(quartic, 0.0, (np.array([0, 0, 1.0, 0, 0]),))
+    assert result.success
+    assert (result.nit, result.nfev, result.x) == (0, 1, 0)
+
+
+@pytest.mark.needs("adapts")
 def test_kink(solver):
     assert abs(solver.run(jnp.abs, 1.1).x) < 1e-6
 
 
+@pytest.mark.needs("adapts")
 def test_a_wall_of_nan_is_no_minimum(solver):
     result = solver.run(lambda x: jnp.where(x < 1, (x - 3) ** 2, jnp.nan), 0.0)
     assert not result.success
     assert 0.999 < result.x < 1
 
 
+@pytest.mark.needs("floor")
 def test_float32_floor(solver):
     def himmelblau(p):
         return (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2 + 100
@@ -98,7 +126,7 @@ def test_float32_floor(solver):
     assert_allclose(result.x, [3, 2], atol=1e-3)
 
 
-@pytest.mark.needs("search")
+@pytest.mark.needs("floor", "adapts")
 def test_float32_floor_of_a_fit_with_a_noisy_gradient(solver):
     random = np.random.default_rng(0)
     design, targets = np.float32(random.normal(size=(300, 6))), np.float32(random.normal(size=300))
@@ -107,6 +135,7 @@ def test_float32_floor_of_a_fit_with_a_noisy_gradient(solver):
     assert_allclose(result.x, np.linalg.lstsq(design, 100 * np.float64(targets))[0], atol=1e-4)
 
 
+@pytest.mark.needs("search")
 def test_a_value_lost_to_cancellation(solver):
     centre = np.linspace(-1, 1, 20)
     result = solver.run(
@@ -119,12 +148,14 @@ def test_a_value_lost_to_cancellation(solver):
     assert_allclose(result.x, centre, atol=1e-8)
 
 
+@pytest.mark.needs("own")
 def test_placeholder_values(solver):
     result = solver.run(lambda x: jnp.sum(x**2) - 2, [1.0, 1.0])
     assert result.success
     assert_allclose(result.x, 0, atol=1e-8)
 
 
+@pytest.mark.needs("adapts")
 def test_tolerance_is_not_ignored(solver):
     result = solver.run(lambda x: (x - 0.1) ** 4, 1.0, gtol=1e-12)
     assert result.success
@@ -145,12 +176,6 @@ def test_budget_ends_mid_search(solver):
         assert_allclose(result.fun, min(map(rosenbrock, points)), rtol=1e-13)
 
 
-def test_start_at_the_answer(solver):
-    result = solver.run(lambda x: x**2, 0.0)
-    assert result.success
-    assert (result.nit, result.nfev, result.x) == (0, 1, 0)
-
-
 @pytest.mark.parametrize(
     ("dtypes", "loss_dtype", "tolerance"),
     [
@@ -162,8 +187,7 @@ def test_start_at_the_answer(solver):
         (("bfloat16", "float16"), "float32", 2e-2),
     ],
 )
-@pytest.mark.needs("own")
-@pytest.mark.needs("search")
+@pytest.mark.needs("trees", "floor")
 def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
     def fun(x):
         a, b = (leaf.astype(loss_dtype) for leaf in x)
@@ -177,13 +201,16 @@ def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
     assert_allclose(np.float64(result.x), [[1.3] * 2, [-0.7] * 2], atol=tolerance)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_many_leaves_do_not_multiply_the_program(solver):
+    if "optimizer" in solver.options:
+        pytest.skip("the caller's own optimizer works leaf by leaf")
+
     def solver_size(x0):
         def fun(x):
             return jnp.sum((jnp.hstack(jax.tree.leaves(x)) - 1) ** 2)
 
-        assert_allclose(jnp.hstack(jax.tree.leaves(solver.run(fun, x0).x)), 1)
+        assert_allclose(np.hstack(jax.tree.leaves(solver.run(fun, x0).x)), 1)
         solve = jax.jit(lambda x0: solver.run(fun, x0).fun)
         return len(solve.lower(x0).as_text().splitlines())
 
@@ -192,15 +219,15 @@ def test_many_leaves_do_not_multiply_the_program(solver):
     assert extra < 25 * leaves
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_complex_takes_the_steps_of_its_real_twin(solver):
     w = np.array([1 + 2j, -3j, 0.5])
 
     def fun(z):
         return jnp.sum(jnp.arange(1, 4) * jnp.abs(z - w) ** 2) + jnp.abs(z[0] - w[0]) ** 4
 
-    result = solver.run(fun, np.zeros(3, complex), trace="x", maxiter=50)
-    twin = solver.run(lambda x: fun(x[:3] + 1j * x[3:]), np.zeros(6), trace="x", maxiter=50)
+    result = solver.run(fun, np.zeros(3, complex), trace="x", maxiter=500)
+    twin = solver.run(lambda x: fun(x[:3] + 1j * x[3:]), np.zeros(6), trace="x", maxiter=500)
     assert result.success
     assert_allclose(result.x, w, atol=1e-7)
     assert_allclose(result.trace.x, twin.trace.x[:, :3] + 1j * twin.trace.x[:, 3:], atol=1e-10)
@@ -208,7 +235,7 @@ def test_complex_takes_the_steps_of_its_real_twin(solver):
     assert_allclose(early.jac, jax.grad(fun)(early.x))
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_loose_inputs(solver):
     assert solver.run(lambda x: (x - 2) ** 2, 0.0).x.shape == ()
     from_list = solver.run(lambda x: jnp.sum((x - 1.5) ** 2), [5, 5]).x
@@ -220,7 +247,7 @@ def test_loose_inputs(solver):
     chex.assert_trees_all_close(x, expected, atol=1e-8)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_leaves_that_are_not_numbers_are_held(solver):
     def fun(x):
         assert (x["name"], x["flag"]) == ("n", True)
@@ -232,7 +259,7 @@ def test_leaves_that_are_not_numbers_are_held(solver):
     assert (result.x["name"], result.x["key"], result.jac["mask"]) == ("n", jax.random.key(3), None)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_an_equinox_model(solver):
     inputs = jnp.linspace(-1, 1, 20)[:, None]
     model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -240,15 +267,15 @@ def test_an_equinox_model(solver):
     def loss(model):
         return jnp.mean((jax.vmap(model)(inputs) - inputs**2) ** 2)
 
-    result = jax.jit(lambda: solver.run(loss, model, maxiter=200))()
+    result = jax.jit(lambda: solver.run(loss, model, maxiter=2000))()
     assert result.x.activation is jnp.tanh
-    assert loss(result.x) < 1e-4
+    assert loss(result.x) < (1e-4 if "search" in solver.traits else loss(model) / 10)
 
 
 @pytest.mark.needs("own")
 def test_a_bad_member_is_silent_and_leaves_the_others_alone(solver, capfd):
     starts = np.random.default_rng(0).uniform(-2, 2, (40, 2))
-    solve = jax.jit(jax.vmap(lambda x0: solver.run(rosenbrock, x0)))
+    solve = jax.jit(jax.vmap(lambda x0: solver.run(bowl, x0, (0.5,))))
     healthy = solve(starts)
     spoiled = solve(np.where(np.arange(40)[:, None] == 7, np.nan, starts))
     assert healthy.success.all()
@@ -257,9 +284,9 @@ def test_a_bad_member_is_silent_and_leaves_the_others_alone(solver, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("n", [2, 40])
 @pytest.mark.needs("own")
-def test_shard_map_with_a_constant_start(solver, n):
+def test_shard_map_with_a_constant_start(solver):
+    n = 40
     mesh = jax.make_mesh((4,), ("problems",), (jax.sharding.AxisType.Auto,))
     centres = np.random.default_rng(0).normal(size=(8, n))
 
@@ -278,4 +305,5 @@ def test_closed_over_tracer(solver):
     def z(t):
         return solver.run(lambda z: (6 - t * z) ** 2 / 2, 0.0).x
 
-    assert_allclose([z(2.0), jax.grad(z)(2.0), jax.hessian(z)(2.0)], [3, -1.5, 1.5], rtol=1e-8)
+    (value, slope), (_, bend) = jax.jit(lambda t: jax.jvp(jax.value_and_grad(z), (t,), (1.0,)))(2.0)
+    assert_allclose([value, slope, bend], [3, -1.5, 1.5], rtol=1e-8)

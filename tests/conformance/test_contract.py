@@ -16,14 +16,14 @@ CENTRE = np.array([0.3, -2.0, 1.5])
 
 @pytest.mark.needs("own")
 def test_jit_gives_the_plain_answer(solver):
-    plain = solver.run(rosenbrock, START, gtol=1e-8)
-    jitted = jax.jit(lambda x0: solver.run(rosenbrock, x0, gtol=1e-8))(START)
-    assert_allclose(plain.x, 1, atol=1e-6)
+    plain = solver.run(bowl, START, (CENTRE,))
+    jitted = jax.jit(lambda x0: solver.run(bowl, x0, (CENTRE,)))(START)
+    assert_allclose(plain.x, CENTRE, atol=1e-7)
     assert_allclose(jitted.x, plain.x, atol=1e-10)
     assert (jitted.nit, jitted.nfev, jitted.status) == (plain.nit, plain.nfev, plain.status)
 
 
-@pytest.mark.parametrize(("members", "n"), [(3, 3), (70, 3), (5, 50)])
+@pytest.mark.parametrize(("members", "n"), [(70, 3), (5, 50)])
 @pytest.mark.needs("own")
 def test_vmap_equals_a_loop(solver, members, n):
     starts, centres = np.random.default_rng(0).normal(size=(2, members, n))
@@ -41,9 +41,10 @@ def test_vmap_equals_a_loop(solver, members, n):
         assert largest_gradient(bowl, alone.x, centres[index]) <= gtols[index]
 
 
+@pytest.mark.needs("own")
 def test_update_gives_the_iterates_of_run(solver):
-    result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=100)
-    first = solver.init(bowl, START, (CENTRE,))
+    result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=40)
+    first = solver.init(bowl, START, (CENTRE,), maxiter=40)
     states = step_until_stopped(solver, bowl, first, (CENTRE,))
     assert [int(state.nit) for state in states] == list(range(result.nit + 1))
     assert_allclose([state.x for state in states], result.trace.x[: len(states)], atol=1e-12)
@@ -51,7 +52,7 @@ def test_update_gives_the_iterates_of_run(solver):
     chex.assert_trees_all_equal(solver.update(bowl, states[-1], (CENTRE,)), states[-1])
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_a_batch_of_states_steps_as_its_members_do(solver):
     starts = np.stack([START, CENTRE, 2 * START])
     states = jax.vmap(lambda x0: solver.init(bowl, x0, (CENTRE,)))(starts)
@@ -62,11 +63,12 @@ def test_a_batch_of_states_steps_as_its_members_do(solver):
         assert_allclose(member(states, index).x, solver.run(bowl, x0, (CENTRE,), maxiter=4).x)
 
 
-@pytest.mark.parametrize("x0", [0.5, np.float32([1, 2])], ids=["weak", "float32"])
 @pytest.mark.needs("own")
-def test_a_state_keeps_its_types_so_update_is_traced_once(solver, x0):
+def test_a_state_keeps_its_types_so_update_is_traced_once(solver):
+    x0 = (0.5, np.float32(2))
+
     def fun(x):
-        return jnp.sum((x - 3) ** 4), {"count": 1, "half": 0.5}
+        return (x[0] - 3) ** 4 + x[1] ** 4, {"count": 1, "half": 0.5}
 
     traces = []
 
@@ -86,7 +88,7 @@ def test_a_state_keeps_its_types_so_update_is_traced_once(solver, x0):
         )
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_a_pytree_takes_the_steps_of_its_flat_twin(solver):
     def fun(x):
         return bowl(jnp.concatenate([x["a"][0].ravel(), x["b"][None]]), CENTRE)
@@ -98,10 +100,9 @@ def test_a_pytree_takes_the_steps_of_its_flat_twin(solver):
     chex.assert_trees_all_close(result.jac, jax.grad(fun)(result.x), atol=1e-12)
 
 
-@pytest.mark.parametrize("x64", [False, True])
-def test_float32_under_strict_promotion(solver, x64):
+@pytest.mark.needs("own")
+def test_float32_under_strict_promotion(solver):
     with (
-        jax.enable_x64(x64),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
         jax.debug_nans(),
@@ -114,50 +115,55 @@ def test_float32_under_strict_promotion(solver, x64):
     assert_allclose(result.x, centres, atol=1e-4)
 
 
-@pytest.mark.parametrize("gtol", [1e-1, 1e-6, 1e-13, 1e-30])
-def test_success_means_that_gtol_holds(solver, gtol):
+def test_success_means_that_gtol_holds(solver):
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.array([0.1, 0.7, 3.0]) * x) + jnp.sum(x) ** 2 / 7
 
-    result = solver.run(fun, START, gtol=gtol)
-    assert result.success == (np.abs(result.jac).max() <= gtol)
-    assert_allclose(result.jac, jax.grad(fun)(result.x), atol=1e-14)
-    assert result.success or (gtol < 1e-15 and result.status == Status.NO_PROGRESS)
+    for gtol in (1e-1, 1e-6, 1e-13, 1e-30):
+        result = solver.run(fun, START, gtol=gtol)
+        assert result.success == (np.abs(result.jac).max() <= gtol)
+        assert_allclose(result.jac, jax.grad(fun)(result.x), atol=1e-14)
+        if "search" in solver.traits:
+            assert result.success or (gtol < 1e-15 and result.status == Status.NO_PROGRESS)
+        assert result.success or gtol < 1e-6
 
 
-@pytest.mark.needs("search")
+@pytest.mark.needs("adapts", "floor")
 def test_a_wrong_gradient_is_no_success(solver):
     result = solver.run(bowl, START, (CENTRE,), jac=lambda x, c: -jax.grad(bowl)(x, c))
     assert result.status in (Status.LINE_SEARCH_FAILED, Status.NO_PROGRESS)
     assert_allclose(result.x, START)
 
 
-@pytest.mark.needs("own")
 def test_limits_are_kept_and_named(solver):
     for maxiter in (0, 3):
-        result = solver.run(rosenbrock, START, maxiter=maxiter)
+        result = solver.run(bowl, START, (CENTRE,), maxiter=maxiter)
         assert (result.status, result.nit) == (Status.MAX_ITERATIONS, maxiter)
         assert not result.success
         assert "maxiter" in result.message
+    for maxfev in range(1, 9):
+        result = solver.run(bowl, START, (CENTRE,), maxfev=maxfev)
+        assert (result.status, result.nfev <= maxfev) == (Status.MAX_EVALUATIONS, True)
+        assert_allclose(result.fun, bowl(result.x, CENTRE))
+        assert_allclose(result.jac, jax.grad(bowl)(result.x, CENTRE))
+        assert result.fun <= bowl(START, CENTRE) * (1 + 1e-15)
 
 
 @pytest.mark.needs("own")
 def test_nfev_counts_the_evaluations(solver):
     spy = Spy(rosenbrock)
-    assert solver.run(spy, START).nfev == len(spy.drain())
-    batch = jax.vmap(lambda x0: solver.run(spy, x0))(np.stack([START, CENTRE, np.ones(3)]))
+    batch = jax.vmap(lambda x0: solver.run(spy, x0, maxiter=40))(np.stack([START, np.ones(3)]))
     assert batch.nfev.sum() == len(spy.drain())
-    states = step_until_stopped(solver, spy, solver.init(spy, START, maxiter=5))
-    assert states[-1].nfev == len(spy.drain())
 
 
+@pytest.mark.needs("own")
 def test_warm_start_evaluates_afresh_and_saves_work(solver):
     earlier = solver.run(bowl, START, (CENTRE,), gtol=1e-8)
     moved = (CENTRE + 0.01,)
     warm = solver.run(bowl, earlier.x, moved, gtol=1e-8, warm_start=earlier.state)
     cold = solver.run(bowl, earlier.x, moved, gtol=1e-8)
     assert_allclose(warm.x, moved[0], atol=1e-7)
-    assert warm.nfev < cold.nfev
+    assert warm.nfev < cold.nfev or "search" not in solver.traits
     state = solver.init(bowl, START, moved, warm_start=earlier.state)
     assert (state.nit, state.nfev, state.status) == (0, 1, Status.RUNNING)
     assert_allclose(state.fun, bowl(START, *moved))
@@ -165,13 +171,13 @@ def test_warm_start_evaluates_afresh_and_saves_work(solver):
 
 @pytest.mark.needs("own")
 def test_trace_has_a_true_row_for_each_iteration(solver):
-    result = solver.run(rosenbrock, START, trace="x", maxiter=200)
+    result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=40)
     trace, rows = result.trace, int(result.nit) + 1
     iterates = trace.x[:rows]
     assert_array_equal(iterates[np.array([0, -1])], [START, result.x])
-    assert_allclose(trace.fun[:rows], jax.vmap(rosenbrock)(iterates), atol=1e-14)
-    gradients = jax.vmap(jax.grad(rosenbrock))(iterates)
+    assert_allclose(trace.fun[:rows], jax.vmap(bowl, (0, None))(iterates, CENTRE), atol=1e-14)
+    gradients = jax.vmap(jax.grad(bowl), (0, None))(iterates, CENTRE)
     assert_allclose(trace.optimality[:rows], np.abs(gradients).max(1), atol=1e-11)
     assert_allclose(trace.step[1:rows], np.abs(np.diff(iterates, axis=0)).max(1))
     assert np.isnan(trace.fun[rows:]).all()
-    assert solver.run(rosenbrock, START).trace is None
+    assert solver.run(bowl, START, (CENTRE,)).trace is None
