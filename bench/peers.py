@@ -8,8 +8,10 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import jaxopt
+import lineax
 import numpy as np
 import optax
 import optimistix
@@ -26,18 +28,18 @@ Solve = Callable[[Objective, Array, tuple[Any, ...], int], Array]
 
 
 def _unsolved(grad: Array) -> Array:
-    return jnp.max(jnp.abs(grad)) > GTOL
+    return functools.reduce(jnp.maximum, [abs(leaf).max() for leaf in jax.tree.leaves(grad)]) > GTOL
 
 
 def with_jqn(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: int) -> Array:
     return jqn.lbfgs.run(fun, x0, args, memory=MEMORY, gtol=GTOL, maxiter=maxiter).x
 
 
-def with_optax(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: int) -> Array:
+def with_optax(fun: Objective, x0: Any, args: Any, maxiter: int, make: Any = optax.lbfgs) -> Any:
     def value_fn(x: Array) -> Array:
         return fun(x, *args)
 
-    optimizer = optax.lbfgs(memory_size=MEMORY)
+    optimizer = make(memory_size=MEMORY)
     value_and_grad = optax.value_and_grad_from_state(value_fn)
 
     def running(carry: Any) -> Array:
@@ -48,7 +50,7 @@ def with_optax(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: int) -
         x, state = carry
         value, grad = value_and_grad(x, state=state)
         change, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=value_fn)
-        return x + change, state
+        return optax.apply_updates(x, change), state
 
     return lax.while_loop(running, step, (x0, optimizer.init(x0)))[0]
 
@@ -78,12 +80,16 @@ class _GradientStopped(optimistix.LBFGS):
         return ~(state.first_step | running), state.result
 
 
-def with_optimistix(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: int) -> Array:
+def with_optimistix(
+    fun: Objective, x0: Array, args: Any, maxiter: int, linear: Any = None
+) -> Array:
     trials = 4 * maxiter  # Its steps are line-search trials, not iterations.
     solver = _GradientStopped(maxiter)
-    return optimistix.minimise(
-        lambda x, args: fun(x, *args), solver, x0, args, max_steps=trials, throw=False
-    ).value
+    options: dict[str, Any] = {"max_steps": trials, "throw": False}
+    if linear is not None:
+        options["adjoint"] = optimistix.ImplicitAdjoint(linear)
+        options["tags"] = frozenset({lineax.positive_semidefinite_tag})
+    return optimistix.minimise(lambda x, args: fun(x, *args), solver, x0, args, **options).value
 
 
 def with_jqn_bounded(bounds: Any, fun: Objective, x0: Array, args: Any, maxiter: int) -> Array:
