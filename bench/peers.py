@@ -56,7 +56,8 @@ def with_optax(fun: Objective, x0: Any, args: Any, maxiter: int, make: Any = opt
 
 
 def with_jaxopt(fun: Objective, x0: Array, args: tuple[Any, ...], maxiter: int) -> Array:
-    solver = jaxopt.LBFGS(fun, history_size=MEMORY, implicit_diff=False)
+    # With implicit_diff=False, jaxopt's loops become scans that always run to their limits.
+    solver = jaxopt.LBFGS(fun, history_size=MEMORY)
 
     def running(carry: Any) -> Array:
         return (carry[1].iter_num < maxiter) & _unsolved(carry[1].grad)
@@ -98,7 +99,7 @@ def with_jqn_bounded(bounds: Any, fun: Objective, x0: Array, args: Any, maxiter:
 
 def with_jaxopt_bounded(bounds: Any, fun: Objective, x0: Array, args: Any, maxiter: int) -> Array:
     # Its own test is on the largest entry of the projected gradient.
-    solver = jaxopt.LBFGSB(fun, history_size=MEMORY, tol=GTOL, maxiter=maxiter, implicit_diff=False)
+    solver = jaxopt.LBFGSB(fun, history_size=MEMORY, tol=GTOL, maxiter=maxiter)
     return solver.run(x0, bounds, *args).params
 
 

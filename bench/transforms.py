@@ -112,7 +112,7 @@ def _lasso(title: str, data: Any, n: int) -> Contest:
 
     def theirs(tolerance: Array, rows: Any) -> Array:
         solver = jaxopt.ProximalGradient(
-            loss, jaxopt.prox.prox_lasso, maxiter=10_000, tol=tolerance, implicit_diff=False
+            loss, jaxopt.prox.prox_lasso, maxiter=2000, tol=tolerance
         )
         return solver.run(jnp.zeros(n), strength, rows).params
 

@@ -89,7 +89,10 @@ class Inverse(NamedTuple):
         solution = self.roughly(probe / rows)
         size = largest(solution / columns)
         condition = size * largest(rows * self.times(columns * probe)) / largest(probe) ** 2
-        change = self.roughly(other(solution) - self.times(solution))
+        excess = other(solution) - self.times(solution)
+        # The probe has a share of about 1/√n in any direction, so this much cannot matter.
+        negligible = largest(rows * excess) * self.like.size < _ROUGH**0.5
+        change = self.roughly(jnp.where(negligible, 0, excess))
         finite = jnp.all(jnp.isfinite(change)) & (_ROUNDINGS * self.eps * condition < 1)
         return lax.stop_gradient(jnp.where(finite, largest(change / columns) / size, np.inf))
 
