@@ -20,6 +20,16 @@ def dot(a: Array, b: Array) -> Array:
     return total(a * b)
 
 
+def norm(vector: Array) -> Array:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def patternless(like: Array, seed: Array | int = 0) -> Array:
+    """A fixed vector that no structured one is orthogonal to, with entries between -1 and 1."""
+    steps = jnp.arange(1, like.size + 1, dtype=like.dtype) + jnp.asarray(seed, like.dtype)
+    return jnp.sin(steps**1.5) + jnp.zeros_like(like)
+
+
 def largest(vector: Array) -> Array:
     """The largest magnitude in a vector. It may miss a NaN."""
     return _reduce(jnp.max, lax.max, abs(vector))
@@ -35,6 +45,11 @@ def once(flag: Array) -> Array:
     XLA copies cheap logic into every operation that reads its result, but not a square root.
     """
     return lax.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def stored(array: Array, finite: Array) -> Array:
+    """``array``, computed once: XLA takes even a sine for cheap, but not this division by 1."""
+    return array / (1 + (finite - finite))
 
 
 def row(array: Array, index: Array, axis: int = 0) -> Array:

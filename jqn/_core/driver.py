@@ -14,7 +14,7 @@ from jqn._core import trace as traces
 from jqn._core.arithmetic import largest
 from jqn._core.floor import is_finite
 from jqn._core.implicit import differentiable
-from jqn._core.layout import split
+from jqn._core.layout import Layout, Variable, split
 from jqn._core.method import Method, Turn
 from jqn._core.options import DEFAULTS
 from jqn._core.problem import Problem, Signature, define
@@ -28,6 +28,7 @@ from jqn._linear.inverse import LinearSolver
 from jqn._speed.dispatch import accelerated
 
 SomeMethod = TypeVar("SomeMethod", bound=Method)
+Define = Callable[..., tuple[Problem, list[Array]]]  # `define`, or one for another kind of problem
 
 
 @record
@@ -57,6 +58,7 @@ def plan(
     args: Any,
     options: Mapping[str, Any],
     batch: PyTree = None,
+    define: Define = define,
 ) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
     options = DEFAULTS | dict(options)
@@ -92,6 +94,7 @@ def update(
     jac: Any,
     revise: Callable[[Any, Problem], Method] | None = None,
     batch: PyTree = None,
+    define: Define = define,
 ) -> State:
     """Take one iteration. ``revise`` gives the method with any callables passed anew."""
     method = method_of(state, kind)
@@ -99,8 +102,8 @@ def update(
         raise ValueError("A callable jac must be given to both init and update.")
     variables, held = state._unflatten(state._loop.point.x), state._held
     problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
-    returns = _types((problem.function.program.outputs[0], problem.function.program.outputs[2]))
-    holds = _types((jax.ShapeDtypeStruct((), state._value_dtype), state.aux))
+    returns = _types(problem.outputs, problem.value_dtype, problem.function.program.outputs[2])
+    holds = _types(state._outputs, state._value_dtype, state.aux)
     if returns != holds:
         raise TypeError(
             f"fun returns (value, aux) = {returns} now, and {holds} in init: "
@@ -133,8 +136,12 @@ def run(plan: Plan) -> Result:
     return Result(differentiable(solve, *plan))
 
 
-def _types(tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree)
+def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
+    value = outputs.variables if outputs else [Variable((), dtype)]
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(aux)
+    names = [f"{leaf.dtype}{list(leaf.shape)}" for leaf in (*value, *leaves)]
+    return " ".join(names[: len(value)]), treedef.unflatten(names[len(value) :])
 
 
 def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree, Array]:
@@ -178,6 +185,7 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
         problem.layout,
         setup.signature,
         problem.value_dtype,
+        problem.outputs,
     )
 
 
@@ -216,7 +224,7 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     valid = rules.is_valid() & method.is_valid()
     stalled = loop.gauges.stalled(rules, loop.nit)
     last, budget = loop.nit + 1 >= rules.maxiter, rules.maxfev - loop.nfev
-    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm)
+    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm, rules.uses_defaults())
 
     step = method.step(problem, loop.point, loop.memory, turn)
     point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
@@ -226,7 +234,11 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     if step.check is not None:
         gauges, previous = choose(step.check.happened, gauges, loop.gauges), step.check.previous
     change = Change(step.complete, previous.value, point.value, largest(point.x - previous.x))
-    status = judge(rules, problem, gauges, change, step.verdict, nit, nfev)
+    judged = gauges
+    if step.on_saddle is not None:
+        judged = gauges._replace(optimality=jnp.where(step.on_saddle, np.inf, gauges.optimality))
+    tolerance = method.default_tolerance(problem.eps), method.converged
+    status = judge(rules, *tolerance, judged, change, step.verdict, nit, nfev)
     status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
 
     best = loop.best

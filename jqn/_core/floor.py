@@ -27,10 +27,13 @@ class Probe(NamedTuple):
         return (self.last_slope > self.first_slope) & (gain <= rounding(point, eps) + noise)
 
 
-def rounding(point: Point, eps: float) -> Array:
+def relative_error(eps: float) -> float:
     # In half precision, sums are kept in float32, and several roundings would leave no digit.
-    roundings = _ROUNDINGS if eps <= jnp.finfo(jnp.float32).eps else 1.0
-    return roundings * eps * (abs(point.value) + total(abs(point.grad * point.x)))
+    return eps * (_ROUNDINGS if eps <= jnp.finfo(jnp.float32).eps else 1.0)
+
+
+def rounding(point: Point, eps: float) -> Array:
+    return relative_error(eps) * (abs(point.value) + total(abs(point.grad * point.x)))
 
 
 def probe_length(point: Point, steepness: Array, x_size: Array, eps: float) -> Array:

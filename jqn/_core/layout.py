@@ -122,6 +122,25 @@ class Layout:
                 raise ValueError(f"{name} must be finite and at least 0.")
         return self.flatten_weights(leaves, dtype)
 
+    def matrix(self, columns: "Layout", tree: PyTree, name: str, dtype: np.dtype) -> Array:
+        """A derivative of these leaves by those, given as one matrix or as JAX nests its blocks."""
+        shape = (self.size, columns.size)
+        blocks = jax.tree.leaves(tree)
+        if isinstance(tree, list | tuple) and all(np.ndim(block) == 0 for block in blocks):
+            blocks = [jnp.asarray(_as_array(tree, None))]
+        sizes = [(a.size, b.size) for a in self.variables for b in columns.variables]
+        sizes = [shape] if len(blocks) == 1 else sizes
+        fits = [np.size(block) for block in blocks] == list(map(math.prod, sizes))
+        is_transposed = len(blocks) == 1 and shape != np.shape(blocks[0]) == shape[::-1]
+        if not fits or is_transposed or any(map(jnp.iscomplexobj, blocks)):
+            raise ValueError(
+                f"{name} must return a real matrix of shape {shape}, or its blocks as JAX nests "
+                f"them, not {[np.shape(block) for block in blocks]}."
+            )
+        parts = [jnp.reshape(b, size).astype(dtype) for b, size in zip(blocks, sizes, strict=True)]
+        width = 1 if len(parts) == 1 else len(columns.variables)
+        return jnp.block([parts[start : start + width] for start in range(0, len(parts), width)])
+
     def has_structure_of(self, tree: PyTree) -> bool:
         """Whether ``tree`` is a container of the same type as ``x0``."""
         root = self.treedef.node_data()

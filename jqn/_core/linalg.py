@@ -1,9 +1,47 @@
 """Algebra on small matrices with no library call, so that a loop can still be one kernel."""
 
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
+from jax.scipy.linalg import cho_solve
 
 from jqn._speed.kernel import LIBRARY_REDUCTION
+
+# Columns formed at once. More would only hold more of the objective's intermediate arrays.
+_COLUMNS = 32
+# Up to this size, elimination in a loop beats a call to LAPACK, and can be part of a kernel.
+LARGEST_BY_HAND = 16
+
+
+def by_lapack(function: Callable[..., Any], *arrays: Any) -> Any:
+    """``function(*arrays)``, which under ``vmap`` on a CPU takes one member at a time.
+
+    jaxlib 0.10 shares a batch out to XLA's threads and waits. If they all do so, it hangs.
+    """
+    in_turn = sequential_vmap(lambda *arrays: function(*arrays))
+    return lax.platform_dependent(*arrays, cpu=in_turn, default=function)
+
+
+def columns_of(times: Callable[[Array], Array], like: Array) -> Array:
+    """The transposed matrix of a linear function of vectors such as ``like``."""
+    basis = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None]
+    if like.size <= 2 * _COLUMNS:
+        return jax.vmap(times)(basis)
+    images: Array = lax.map(times, basis, batch_size=_COLUMNS)
+    return images
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+
+
+def row_norms(matrix: Array) -> Array:
+    # XLA vectorises this product on a CPU, and not a sum along a long axis.
+    return jnp.sqrt(apply(matrix**2, jnp.ones(matrix.shape[1], matrix.dtype)))
 
 
 def products(left: Array, right: Array) -> Array:
@@ -13,15 +51,26 @@ def products(left: Array, right: Array) -> Array:
     return lax.map(lambda row: jnp.inner(right, row, precision=lax.Precision.HIGHEST), left)
 
 
-def solve_unpivoted(matrix: Array, columns: Array) -> Array:
-    """Gauss-Jordan elimination in the given order, as suits a definite or quasi-definite matrix."""
+def solve_definite(matrix: Array, vector: Array) -> Array:
+    """The solution; NaN unless the matrix is positive definite."""
+    if len(matrix) <= LARGEST_BY_HAND:
+        return solve_unpivoted(matrix, vector[:, None], must_be_definite=True)[:, 0]
+    solution: Array = by_lapack(
+        lambda a, b: cho_solve((jnp.linalg.cholesky(a), True), b), matrix, vector
+    )
+    return solution
+
+
+def solve_unpivoted(matrix: Array, columns: Array, must_be_definite: bool = False) -> Array:
+    """Gauss-Jordan elimination in the given order, as suits a definite or triangular matrix."""
     size = len(matrix)
     rows = jnp.arange(size, dtype=jnp.int32)[:, None]
 
     def eliminate(index: Array, table: Array) -> Array:
         column = lax.dynamic_slice_in_dim(table, index, 1, 1, allow_negative_indices=False)
         row = lax.dynamic_slice_in_dim(table, index, 1, 0, allow_negative_indices=False)
-        row /= lax.dynamic_slice_in_dim(column, index, 1, 0, allow_negative_indices=False)
+        pivot = lax.dynamic_slice_in_dim(column, index, 1, 0, allow_negative_indices=False)
+        row /= jnp.where(pivot > 0, pivot, jnp.nan) if must_be_definite else pivot
         return jnp.where(rows == index, row, table - column * row)
 
     table = jnp.concatenate([matrix, columns], axis=1)

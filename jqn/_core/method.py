@@ -13,6 +13,9 @@ from jqn._core.pytree import PyTree
 from jqn._core.status import Status, is_converged
 from jqn._core.stopping import Gauges
 
+# scipy's gtol. It caps the default, √eps, which would be too loose in float32.
+_LOOSEST_DEFAULT_GTOL = 1e-5
+
 
 class Turn(NamedTuple):
     """What the driver tells a method before a step."""
@@ -23,6 +26,7 @@ class Turn(NamedTuple):
     stalled: Array  # Nothing has improved for long: give a verdict.
     gauges: Gauges
     is_warm: bool  # The first turn may find the memory of a warm start.
+    uses_defaults: Array | bool = True  # The caller has given no tolerance.
 
 
 class Check(NamedTuple):
@@ -42,6 +46,7 @@ class Step(NamedTuple):
     complete: Array  # The step is the one the method wanted, so ftol and xtol may judge it.
     verdict: Array  # Status.RUNNING, or why the method cannot go on
     check: Check | None = None
+    on_saddle: Array | None = None  # The method knows a way down, however small the gradient.
 
 
 class Pinned(NamedTuple):
@@ -62,6 +67,7 @@ class Method(abc.ABC):
     is_monotone: ClassVar[bool] = True  # If not, the driver goes back to the best after a failure.
     advice: ClassVar[Mapping[Status, str]] = {}  # messages that stand in for the usual ones
     is_definite: ClassVar[bool] = True  # The conditions' Jacobian is symmetric positive definite.
+    converged: ClassVar[Status] = Status.CONVERGED_GTOL  # once the `residual` is small enough
 
     @abc.abstractmethod
     def start(self, blank: Point, earlier: Any | None) -> Any:
@@ -74,6 +80,10 @@ class Method(abc.ABC):
     def is_valid(self) -> Array:
         """Whether the traced options are in range."""
         return jnp.ones((), bool)
+
+    def default_tolerance(self, eps: float) -> float:
+        """For the `residual`, both in itself and beside the first one."""
+        return float(min(eps**0.5, _LOOSEST_DEFAULT_GTOL))
 
     def obstacle_to_run(self) -> str | None:
         """Why these options serve only ``init`` and ``update``, if so."""
@@ -124,4 +134,10 @@ class Method(abc.ABC):
 
     def hess_inv(self, memory: Any, layout: Layout) -> Any | None:
         """The inverse Hessian that the method has learnt, if any."""
+        return None
+
+    def cost(self, point: Point) -> Array | None:
+        return None
+
+    def covariance(self, point: Point, eps: float) -> Array | None:
         return None

@@ -33,6 +33,10 @@ class Signature:
     has_aux: bool
     gradient: Literal["reverse", "forward", "returned", "callable"]
 
+    @property
+    def is_given(self) -> bool:
+        return self.gradient in ("returned", "callable")
+
     @classmethod
     def parse(cls, has_aux: bool, jac: Any, mode: str) -> "Signature":
         if mode not in ("reverse", "forward"):
@@ -53,6 +57,7 @@ class Problem:
     function: Traced  # variables -> (value, gradient leaves, aux)
     layout: Layout = static()
     on_batch: Traced | None = None  # the same, of a minibatch and the variables
+    outputs: Layout | None = static(default=None)  # of the residuals, if fun returns those
 
     @property
     def value_dtype(self) -> np.dtype:
@@ -60,7 +65,8 @@ class Problem:
 
     @property
     def _dtypes(self) -> set[np.dtype]:
-        return {self.value_dtype, *(variable.dtype for variable in self.layout.variables)}
+        leaves = self.layout.variables + (self.outputs.variables if self.outputs else [])
+        return {self.value_dtype, *(leaf.dtype for leaf in leaves)}
 
     @property
     def dtype(self) -> np.dtype:
@@ -109,39 +115,50 @@ def define(
 
     With the types of a ``batch``, it is also traced with one in place of the first of ``args``.
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, called as fun(x, *args), not {fun!r}.")
+    check_callable(fun)
 
-    def traced_with(args: tuple[Any, ...], inputs: tuple[PyTree, ...]) -> Traced:
-        def objective(inputs: tuple[PyTree, ...], variables: list[Array]) -> tuple[Array, Any, Any]:
-            x = layout.assemble(variables, held)
-            value, grad, aux = _unpack(fun(x, *inputs, *args), signature)
-            if signature.gradient == "callable":
-                grad = jac(x, *inputs, *args)
-            if signature.gradient in ("returned", "callable"):
-                grad = layout.match(grad, "The gradient given by jac")
-            return _checked(value), grad, None if inputs else aux
-
-        return trace(objective, inputs, variables)
-
-    def traced(args: tuple[Any, ...], *inputs: PyTree) -> Traced:
-        if any(map(_is_float, jax.tree.leaves(args))):
-            # This fails if fun needs the Python number itself, as an `if` on it does.
-            with contextlib.suppress(TypeError, ValueError):
-                return traced_with(as_data(args), inputs)
-        with _explaining_trace_errors():
-            return traced_with(args, inputs)
+    def objective(args: Any, inputs: tuple, variables: list[Array]) -> tuple[Array, Any, PyTree]:
+        x = layout.assemble(variables, held)
+        value, grad, aux = called(fun, jac, signature, x, *inputs, *args)
+        if signature.is_given:
+            grad = layout.match(grad, "The gradient given by jac")
+        return _checked(value), grad, None if inputs else aux
 
     args = as_tuple(args)
-    function = traced(args)
-    # Under shard_map, the gradient by a replicated x would be summed over the devices.
+    function = trace_on_data(objective, args, (), variables)
+    if spread := spread_like(function, variables):
+        return define(fun, args, jac, signature, layout, spread, held, batch)
+
+    on_batch = None
+    if batch is not None:
+        on_batch = trace_on_data(objective, args[1:], (batch,), variables)
+        on_batch = _with_gradient(on_batch, layout, signature)
+    return Problem(_with_gradient(function, layout, signature), layout, on_batch), variables
+
+
+def check_callable(fun: Any, name: str = "fun") -> None:
+    if not callable(fun):
+        raise TypeError(f"{name} must be a function, called as {name}(x, *args), not {fun!r}.")
+
+
+def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree) -> Traced:
+    """Trace ``function(args, *inputs)`` by its inputs, with the floats in ``args`` as data."""
+    if any(map(_is_float, jax.tree.leaves(args))):
+        # This fails if fun needs the Python number itself, as an `if` on it does.
+        with contextlib.suppress(TypeError, ValueError):
+            return trace(functools.partial(function, as_data(args)), *inputs)
+    with _explaining_trace_errors():
+        return trace(functools.partial(function, args), *inputs)
+
+
+def spread_like(function: Traced, variables: list[Array]) -> list[Array] | None:
+    """The variables with the ``shard_map`` axes of the function's value, if they lack any.
+
+    The gradient by a replicated x would be summed over the devices.
+    """
     value_type = function.program.jaxpr.outvars[0].aval
     axes = varying_axes(variables) | value_type.manual_axis_type.varying
-    if any(varying_axes(variable) != axes for variable in variables):
-        return define(fun, args, jac, signature, layout, vary(variables, axes), held, batch)
-
-    on_batch = None if batch is None else _with_gradient(traced(args[1:], batch), layout, signature)
-    return Problem(_with_gradient(function, layout, signature), layout, on_batch), variables
+    return None if all(varying_axes(leaf) == axes for leaf in variables) else vary(variables, axes)
 
 
 def as_tuple(args: Any) -> tuple[Any, ...]:
@@ -178,15 +195,16 @@ def _explaining_trace_errors() -> Iterator[None]:
         raise
 
 
-def _unpack(output: Any, signature: Signature) -> tuple[Any, Any, PyTree]:
-    """Split what ``fun`` returned, in the nesting of ``jax.value_and_grad``."""
+def called(fun: Any, jac: Any, signature: Signature, *inputs: Any) -> tuple[Any, Any, PyTree]:
+    """The value, any given derivative and any aux, from the nesting of ``jax.value_and_grad``."""
 
     def pair(output: Any, expected: str) -> tuple[Any, Any]:
         if not isinstance(output, tuple | list) or len(output) != 2:
             raise TypeError(f"With {expected}.")
         return output[0], output[1]
 
-    grad = aux = None
+    output, aux = fun(*inputs), None
+    grad = jac(*inputs) if signature.gradient == "callable" else None
     if signature.gradient == "returned" and signature.has_aux:
         expected = "jac=True and has_aux=True, fun must return ((value, aux), gradient)"
         output, grad = pair(output, expected)
@@ -221,7 +239,7 @@ def _checked(value: Any) -> Array:
 def _with_gradient(objective: Traced, layout: Layout, signature: Signature) -> Traced:
     """Add the gradient. That costs more than tracing ``fun``, so it is cached where safe."""
     program, mode = objective.program, signature.gradient
-    if mode not in ("reverse", "forward"):
+    if signature.is_given:
         return objective
     differentiate = _differentiate if program.has_opaque_derivative else _differentiate_cached
     derivative = differentiate(program, layout, mode, jax.dtypes.canonicalize_dtype(float))

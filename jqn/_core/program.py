@@ -76,6 +76,21 @@ def has_opaque_derivative(tree: PyTree) -> bool:
     return any(node.program.has_opaque_derivative for node in nodes if isinstance(node, Traced))
 
 
+def derivative_key(function: Traced, differentiate: Callable[..., PyTree]) -> Hashable:
+    """What else must be equal for two solves that differentiate ``function`` to share a program.
+
+    ``differentiate(closure, inputs)`` takes the derivative that they do.
+    """
+    program, count = function.program, len(function.constants)
+    if not program.has_opaque_derivative:
+        return None
+
+    def derivative(*inputs: Any) -> PyTree:
+        return differentiate(lambda rest: program(*inputs[:count], *rest), list(inputs[count:]))
+
+    return _parameter_key(jax.make_jaxpr(derivative)(*(v.aval for v in program.jaxpr.invars)))
+
+
 def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """``jax.jit(function)(*args)``, but with a bound on how many programs stay compiled."""
     leaves, treedef = jax.tree.flatten(args)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -35,13 +36,13 @@ class Result:
         return self.state.x
 
     @property
-    def fun(self) -> Array:
-        """The objective at ``x``."""
+    def fun(self) -> PyTree:
+        """The objective at ``x``; for roots and least squares, the residuals."""
         return self.state.fun
 
     @property
     def jac(self) -> PyTree:
-        """The gradient at ``x``, as ``jax.grad`` gives it."""
+        """The gradient at ``x``, as ``jax.grad`` gives it; or the residuals' Jacobian."""
         return self.state.jac
 
     @property
@@ -87,6 +88,19 @@ class Result:
         return self.state._method.hess_inv(self.state._loop.memory, self.state._layout)
 
     @property
+    def cost(self) -> Array | None:
+        """What least squares minimises: half the residuals' squared norm, or their loss."""
+        return self.state._method.cost(self.state._loop.point)
+
+    @property
+    def covariance(self) -> Array | None:
+        """A least-squares fit's s²·(JᵀJ)⁻¹, on the flattened ``x``; infinite if undetermined."""
+        state = self.state
+        leaves = state._layout.variables + (state._outputs.variables if state._outputs else [])
+        eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
+        return state._method.covariance(state._loop.point, eps)
+
+    @property
     def multipliers(self) -> Any:
         """A constrained solver's Lagrange multipliers."""
         return None
@@ -110,5 +124,6 @@ class Result:
         ):
             return f"Result(status={self.status})"
         with np.printoptions(threshold=10, precision=6):
-            fields = {name: getattr(self, name) for name in ("fun", "x", "nit", "nfev")}
+            names = ("fun" if self.cost is None else "cost", "x", "nit", "nfev")
+            fields = {name: getattr(self, name) for name in names}
             return "\n".join([self.message, *(f"{k:>6}: {v}" for k, v in fields.items())])

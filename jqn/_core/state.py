@@ -54,17 +54,23 @@ class State:
     _layout: Layout = static()
     _signature: Signature = static()
     _value_dtype: np.dtype = static()
+    _outputs: Layout | None = static(default=None)  # of the residuals, if fun returns those
 
     @property
     def x(self) -> PyTree:
         return self._layout.assemble(self._unflatten(self._loop.point.x), self._held)
 
     @property
-    def fun(self) -> Array:
+    def fun(self) -> PyTree:
+        if self._outputs:
+            residuals = _unflatten(self._outputs, self._loop.point.detail.residuals)
+            return self._outputs.assemble(residuals, None)
         return self._loop.point.value.astype(self._value_dtype)
 
     @property
     def jac(self) -> PyTree:
+        if self._outputs:
+            return self._loop.point.detail.jacobian(self._outputs, self._layout)
         return self._layout.assemble(conjugate(self._unflatten(self._loop.point.grad)), None)
 
     @property

@@ -11,10 +11,10 @@ from jqn._core.floor import Probe, is_bottomless, is_finite, probe_length
 from jqn._core.method import Method, Step, Turn
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, choose, cond
-from jqn._core.status import Status, first_that_holds
+from jqn._core.status import Status, first_that_holds, is_running
 
 # Refusals in a row after which a method gives up. Shrinking ever faster, they span any scale.
-_MOST_REFUSALS = 30
+MOST_REFUSALS = 30
 # A stalled method that may yet recover is probed no more often than this.
 _TURNS_BETWEEN_PROBES = 20
 
@@ -36,6 +36,11 @@ class Stepper(Method):
     is_monotone = False
     recovers: ClassVar[bool] = True  # A stall may be a passing one, as momentum's are.
 
+    @property
+    def evaluations(self) -> int:
+        """What a turn is sure to cost."""
+        return 1
+
     @abc.abstractmethod
     def novice(self, blank: Point, earlier: Any | None) -> Any:
         """The method's own memory before any step; ``earlier`` is that of a warm start."""
@@ -54,6 +59,10 @@ class Stepper(Method):
         """The start and the memory, completed once the start is evaluated."""
         return point, memory
 
+    def noise(self, memory: Any) -> Array | float:
+        """Any rounding error of the value that the method knows of, beyond the usual."""
+        return 0.0
+
     def downhill(self, point: Point, step: Array) -> Array:
         return point.x - step * point.grad
 
@@ -63,7 +72,7 @@ class Stepper(Method):
 
     def step(self, problem: Problem, point: Point, memory: Any, turn: Turn) -> Step:
         own, (refusals, since_probe) = memory
-        given_up = refusals >= _MOST_REFUSALS
+        given_up = refusals >= MOST_REFUSALS
         is_due = turn.stalled & (refusals == 0) & (since_probe >= _TURNS_BETWEEN_PROBES)
         probing = given_up | is_due
         stepping, none = once(~(turn.first | probing)), jnp.zeros((), jnp.int32)
@@ -80,7 +89,8 @@ class Stepper(Method):
             return Trial(jnp.where(turn.first, point.x, self.downhill(point, pace())), own, none)
 
         x, own, spent = cond(~stepping, look, proposal)
-        trial = self.evaluate(problem, x)._replace(detail=point.detail)
+        trial = self.evaluate(problem, x)
+        trial = trial._replace(detail=point.detail) if trial.detail is None else trial
 
         def after_step() -> tuple[Array, Point, Any, Array]:
             taken, reached, new = self.reviewed(problem, point, trial, own, refusals)
@@ -94,10 +104,11 @@ class Stepper(Method):
 
         def after_look() -> tuple[Array, Point, Any, Array]:
             reached, new = choose(turn.first, self.begun(trial, own), (point, own))
+            at_floor = _is_floor(point, trial, pace(), self.noise(own), problem.eps)
             verdict = first_that_holds(
                 (~is_finite(trial) & (turn.first | given_up), Status.NON_FINITE),
                 (turn.first, Status.RUNNING),
-                (_is_floor(point, trial, pace(), problem.eps), Status.CONVERGED_PRECISION),
+                (at_floor, Status.CONVERGED_PRECISION),
                 (given_up | (not self.recovers), Status.NO_PROGRESS),
                 otherwise=Status.RUNNING,
             )
@@ -109,11 +120,14 @@ class Stepper(Method):
         )
         # A step cut short, or one of no length as in a warm-up, says nothing about convergence.
         complete = moved & (refusals == 0) & (largest(reached.x - point.x) > 0)
+        if self.evaluations > 1:
+            is_spent = is_running(verdict) & (turn.budget - spent - 1 < self.evaluations)
+            verdict = first_that_holds((is_spent, Status.MAX_EVALUATIONS), otherwise=verdict)
         return Step(reached, (own, attempts), none + spent + 1, moved, complete, verdict)
 
 
-def _is_floor(point: Point, end: Point, pace: Array, eps: float) -> Array:
+def _is_floor(point: Point, end: Point, pace: Array, noise: Array | float, eps: float) -> Array:
     shift = end.x - point.x
     slope = -dot(shift, shift / pace)
     probe = Probe(jnp.ones_like(slope), slope, slope + dot(end.grad - point.grad, shift))
-    return probe.finds_floor(point, 0, eps) | ((slope == 0) & (pace > 0))
+    return probe.finds_floor(point, noise, eps) | ((slope == 0) & (pace > 0))

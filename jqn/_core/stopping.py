@@ -8,15 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._core.options import checked_scalar
-from jqn._core.problem import Problem
 from jqn._core.pytree import record
 from jqn._core.status import Status, first_that_holds
 
 DEFAULT_MAXITER = 10_000
 _NO_LIMIT = 2**30  # Fits int32, and survives a trip through float32.
-
-# scipy's gtol. It caps the default, √eps, which would be too loose in float32.
-_LOOSEST_DEFAULT_GTOL = 1e-5
 
 # Turns without a new low of the value or the optimality that count as a stall. A slow solve is
 # less monotone, so it gets one more for every few iterations it has taken. A tolerance of the
@@ -128,7 +124,8 @@ class Change(NamedTuple):
 
 def judge(
     rules: Rules,
-    problem: Problem,
+    default_tolerance: float,
+    converged: Status,
     gauges: Gauges,
     change: Change,
     verdict: Array,
@@ -139,10 +136,10 @@ def judge(
     defaults = rules.uses_defaults()
     # Small in itself and against the start. The x_size keeps a run to infinity from passing.
     relative = jnp.minimum(1, gauges.scale / jnp.maximum(1, gauges.x_size))
-    default_gtol = min(problem.eps**0.5, _LOOSEST_DEFAULT_GTOL) * relative
+    default_gtol = default_tolerance * relative
     cases: list[tuple[Array, Status | Array]] = [
         (verdict == Status.NON_FINITE.value, Status.NON_FINITE),
-        (gauges.optimality <= jnp.where(defaults, default_gtol, rules.gtol), Status.CONVERGED_GTOL),
+        (gauges.optimality <= jnp.where(defaults, default_gtol, rules.gtol), converged),
     ]
     if rules.ftol is not None:
         size = jnp.maximum(1, jnp.maximum(abs(change.old_value), abs(change.new_value)))

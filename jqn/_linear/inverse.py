@@ -1,5 +1,7 @@
 """The inverse of a square linear function, which says when it cannot be relied on."""
 
+import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +12,8 @@ from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
 from jax.scipy.sparse.linalg import gmres
 
-from jqn._core.arithmetic import largest
+from jqn._core.arithmetic import largest, patternless
+from jqn._core.linalg import LARGEST_BY_HAND, by_lapack, columns_of
 from jqn._linear.conjugate import conjugate_gradients
 
 Linear = Callable[[Array], Array]
@@ -18,8 +21,6 @@ LinearSolver = Callable[[Linear, Array], Array]
 
 # Up to this size the matrix is formed and factorised, at the cost of n products.
 _LARGEST_DENSE = 256
-# Columns formed at once. More would only hold more of the objective's intermediate arrays.
-_COLUMNS = 32
 # A condition number within this factor of 1/eps leaves less than two digits.
 _ROUNDINGS = 32
 # Enough for a check. It is below 1/√n, a probe's share in a null direction, up to n = 1e7.
@@ -83,9 +84,7 @@ class Inverse(NamedTuple):
     def drift(self, other: Linear) -> Array:
         """The relative change of a solution if ``other`` stood in; infinite if singular."""
         rows, columns = self.units
-        # Signs with no pattern that a structured null space could be orthogonal to.
-        probe = jnp.sin(jnp.arange(1, self.like.size + 1, dtype=self.like.dtype) ** 1.5)
-        probe += jnp.zeros_like(self.like)
+        probe = patternless(self.like)
         solution = self.roughly(probe / rows)
         size = largest(solution / columns)
         condition = size * largest(rows * self.times(columns * probe)) / largest(probe) ** 2
@@ -104,16 +103,16 @@ def spoilt(solution: Array, target: Array, trusted: Array, transposed: bool) -> 
 
 
 def _factorised(times: Linear, like: Array) -> tuple[Callable[..., Array], tuple[Array, Array]]:
-    basis = jnp.eye(like.size, dtype=like.dtype) + jnp.zeros_like(like)[None]
-    is_small = like.size <= 2 * _COLUMNS
-    images = jax.vmap(times)(basis) if is_small else lax.map(times, basis, batch_size=_COLUMNS)
-    matrix = lax.stop_gradient(images.T)
+    matrix = lax.stop_gradient(columns_of(times, like).T)
     rows, columns = _equilibrating(matrix)
-    factors = lu_factor(rows[:, None] * matrix * columns[None])
+    call: Any = by_lapack if like.size > LARGEST_BY_HAND else operator.call
+    factors = call(lu_factor, rows[:, None] * matrix * columns[None])
 
     def solve(times: Linear, target: Array, transposed: bool, tolerance: float) -> Array:
         before, after = (columns, rows) if transposed else (rows, columns)
-        return after * lu_solve(factors, before * target, int(transposed))
+        return after * call(
+            functools.partial(lu_solve, trans=int(transposed)), factors, before * target
+        )
 
     return solve, (rows, columns)
 

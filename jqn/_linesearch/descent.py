@@ -91,7 +91,7 @@ class Descender(Method):
 
         first_step = jnp.where(probing, probe, course.first_step)
         start = linesearch.start(line, first_step, turn.gauges.lowest_value, course.noise)
-        blank = _without_x(problem.unevaluated(point.x))
+        blank = _without_x(self.unevaluated(problem, point.x))
         search, trial, slope = while_loop(
             lambda carry: ~carry[0].done, try_step, (start, blank, origin.slope)
         )

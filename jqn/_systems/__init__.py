@@ -1,0 +1,1 @@
+"""Least squares and roots: problems whose function returns residuals."""

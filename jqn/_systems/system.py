@@ -1,0 +1,139 @@
+"""The caller's residuals, checked, traced once and presented as a flat vector of a flat vector."""
+
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._core.layout import Layout, Variable, split, working_dtype
+from jqn._core.linalg import columns_of
+from jqn._core.problem import (
+    Problem,
+    Signature,
+    as_tuple,
+    called,
+    check_callable,
+    spread_like,
+    trace_on_data,
+)
+from jqn._core.program import derivative_key
+from jqn._core.pytree import PyTree, record, static
+from jqn._speed.jaxprs import equations
+
+Linear = Callable[[Array], Array]
+
+
+class Residuals(NamedTuple):
+    """The detail of a point of a system."""
+
+    residuals: Array
+    columns: Array | None  # the transposed Jacobian, if the method forms it
+
+    def jacobian(self, outputs: Layout, layout: Layout) -> Array | None:
+        """Shaped as ``jax.jacobian`` would for two real arrays; else on the flattened leaves."""
+        if self.columns is None:
+            return None
+        matrix, leaves = jnp.swapaxes(self.columns, -1, -2), outputs.variables + layout.variables
+        if len(leaves) > 2 or any(leaf.is_complex for leaf in leaves):
+            return matrix
+        return matrix.reshape(matrix.shape[:-2] + leaves[0].shape + leaves[1].shape)
+
+
+@record
+class System(Problem):
+    """Its ``function`` gives (the flat residuals, any given columns, aux)."""
+
+    is_forward: bool = static(default=True)
+    key: Hashable = static(default=None)
+
+    @property
+    def size(self) -> int:
+        return int(self.function.program.outputs[0].size)
+
+    @property
+    def has_jacobian(self) -> bool:
+        return self.function.program.outputs[1] is not None
+
+    def residuals(self, x: Array) -> tuple[Array, PyTree]:
+        residuals, _, aux = self.function(self.layout.unflatten(x))
+        return residuals, aux
+
+    def linearised(self, x: Array) -> tuple[Array, Linear, Linear, PyTree]:
+        """The residuals, the products with the Jacobian and with its transpose, and aux."""
+        if self.is_forward:
+            residuals, times, aux = jax.linearize(self.residuals, x, has_aux=True)
+            return residuals, times, lambda v: jax.linear_transpose(times, x)(v)[0], aux
+        residuals, pull, aux = jax.vjp(self.residuals, x, has_aux=True)
+
+        def times_by_transposing(v: Array) -> Array:
+            image: Array = jax.linear_transpose(pull, residuals)((v,))[0]
+            return image
+
+        return residuals, times_by_transposing, lambda v: pull(v)[0], aux
+
+    def with_columns(self, x: Array) -> tuple[Array, Array, PyTree]:
+        if self.has_jacobian:
+            given: tuple[Array, Array, PyTree] = self.function(self.layout.unflatten(x))
+            return given
+        residuals, times, transposed, aux = self.linearised(x)
+        columns = columns_of(times, x) if self.is_forward else columns_of(transposed, residuals).T
+        return residuals, columns, aux
+
+
+def define(
+    fun: Callable[..., Any],
+    args: Any,
+    jac: Any,
+    signature: Signature,
+    layout: Layout,
+    variables: list[Array],
+    held: Sequence[Array],
+    batch: None = None,
+) -> tuple[System, list[Array]]:
+    """Trace ``fun``. Return the system, and ``variables`` with the types it was traced on."""
+    check_callable(fun)
+    layouts = []
+
+    def flat(args: tuple, variables: list[Array]) -> tuple[Array, Array | None, PyTree]:
+        residuals, matrix, aux = called(
+            fun, jac, signature, layout.assemble(variables, held), *args
+        )
+        outputs, leaves = _checked(residuals)
+        layouts.append(outputs)
+        dtype = working_dtype(leaf.dtype for leaf in outputs.variables + layout.variables)
+        columns = outputs.matrix(layout, matrix, "jac", dtype).T if signature.is_given else None
+        return outputs.flatten(leaves, dtype), columns, aux
+
+    function = trace_on_data(flat, as_tuple(args), variables)
+    if spread := spread_like(function, variables):
+        return define(fun, args, jac, signature, layout, spread, held)
+    names = {equation.primitive.name for equation in equations(function.program.jaxpr)}
+    is_forward = signature.gradient != "reverse" and "custom_vjp_call" not in names
+
+    def differentiate(closure: Callable[..., Any], x: list[Array]) -> Any:
+        if is_forward:
+            return jax.jvp(lambda x: closure(x)[0], [x], [x])
+        return jax.grad(lambda x: jnp.sum(closure(x)[0]))(x)
+
+    key = None if signature.is_given else derivative_key(function, differentiate)
+    return System(function, layout, None, layouts[-1], is_forward, key), variables
+
+
+def _checked(residuals: PyTree) -> tuple[Layout, list[Array]]:
+    is_numbers = isinstance(residuals, list) and all(
+        isinstance(entry, Array | int | float | complex | np.generic) and np.ndim(entry) == 0
+        for entry in residuals
+    )
+    try:  # A list of numbers is one vector, as in scipy.
+        outputs, leaves, _ = split(jnp.asarray(residuals) if is_numbers else residuals)
+    except ValueError:
+        outputs = None
+    if outputs is None or not all(isinstance(slot, Variable) for slot in outputs.slots):
+        raise TypeError(
+            f"fun must return residuals: numbers, arrays or a pytree of them, not {residuals!r}. "
+            "If it returns more, pass has_aux=True for (residuals, aux)."
+        )
+    return outputs, leaves
