@@ -1,5 +1,8 @@
 import os
 
+# Beside other workers, OpenBLAS's threads spin for minutes. It reads this when it is loaded.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings

@@ -2,9 +2,14 @@
 
 A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
 
-    search   Its line search and curvature cope with a narrow valley at any scale.
+    values   It minimises a value. The others solve for a zero gradient here.
+    system   It takes residuals; ``roots`` if it must zero them, and ``scalar`` if there is but one.
+    search   It has a line search, which uses its budget to the last evaluation.
+    valley   Its curvature copes with a narrow valley at any scale.
     adapts   It finds its own step. The others get one that suits a bowl of unit scale.
     floor    It tells a minimum that is blurred by rounding from a failure.
+    looks    It linearises at the start, which is a second evaluation.
+    differences  It takes finite differences, which magnify rounding: two forms part ways.
     bounds   It takes ``bounds``, or a box.
     parses   It takes ``bounds`` in all their spellings.
     l1       It takes ``l1``, or that prox.
@@ -28,6 +33,7 @@ class Solver:
 
     def __init__(self, module, traits, **options):
         self.module, self.traits, self.options = module, set(traits.split()), options
+        self.traits |= set() if "system" in self.traits else {"values"}
 
     def run(self, fun, x0, args=(), **options):
         return self.module.run(fun, x0, args, **self.spelt(self.options | options))
@@ -69,6 +75,41 @@ class OnOneRow(Solver):
         return super().update(_past_batch(fun), state, args)
 
 
+class System(Solver):
+    """A solver for residuals, which finds a minimum as a zero of the gradient."""
+
+    def __init__(self, module, traits, **options):
+        super().__init__(module, f"system {traits}", **options)
+
+    def run(self, fun, x0, args=(), **options):
+        return self.solve(_gradient(fun), x0, args, **options)
+
+    def solve(self, residuals, x0, args=(), **options):
+        return super().run(residuals, self.started(x0), args, **options)
+
+    def init(self, fun, x0, args=(), **options):
+        return super().init(_gradient(fun), self.started(x0), args, **options)
+
+    def update(self, fun, state, args=()):
+        return super().update(_gradient(fun), state, args)
+
+    def started(self, x0):
+        return (x0, x0 + 8) if self.module is jqn.brent else x0
+
+    def spelt(self, options):
+        name = "ftol" if "roots" in self.traits else "gtol"
+        return {name if key == "gtol" else key: value for key, value in options.items()}
+
+
+def _gradient(fun):
+    def residuals(x, *args):
+        return jax.grad(fun, has_aux=isinstance(jax.eval_shape(lambda: fun(x, *args)), tuple))(
+            x, *args
+        )
+
+    return residuals
+
+
 def _past_batch(fun):
     return lambda x, batch, *args: fun(x, *args)
 
@@ -78,7 +119,7 @@ def _with_jac_past_batch(options):
 
 
 MOMENTUM = optax.chain(optax.clip_by_global_norm(100.0), optax.sgd(0.003, 0.9))
-SEARCH = "search adapts floor"
+SEARCH = "search valley adapts floor"
 SOLVERS = {
     "lbfgs": Solver(jqn.lbfgs, f"{SEARCH} own trees"),
     "lbfgs_armijo": Solver(jqn.lbfgs, SEARCH, linesearch="backtracking"),
@@ -101,6 +142,18 @@ SOLVERS = {
     "adamw": Solver(jqn.adamw, "floor", learning_rate=0.1),
     "proximal_gradient": Proximal(jqn.proximal_gradient, "adapts floor own trees l1"),
     "projected_gradient": Proximal(jqn.projected_gradient, "adapts floor bounds"),
+    "newton": Solver(jqn.newton, f"{SEARCH} own"),
+    "newton_damped": Solver(jqn.newton, "floor", learning_rate=0.5),
+    "newton_cg": Solver(jqn.newton_cg, "valley adapts floor own"),
+    "saddle_free_newton": Solver(jqn.saddle_free_newton, "valley adapts floor own looks"),
+    "gauss_newton": System(jqn.gauss_newton, ""),
+    "levenberg_marquardt": System(jqn.levenberg_marquardt, "own trees"),
+    "matrix_free": System(jqn.levenberg_marquardt, "own looks", matrix_free=True),
+    "newton_raphson": System(jqn.newton_raphson, "roots"),
+    "broyden": System(jqn.broyden, "roots own differences"),
+    "limited_broyden": System(jqn.broyden, "roots differences", memory=10),
+    "secant": System(jqn.secant, "roots scalar"),
+    "brent": System(jqn.brent, "roots scalar own"),
 }
 
 
@@ -109,5 +162,10 @@ def pytest_generate_tests(metafunc):
     if metafunc.config.getoption("every_solver"):
         needed -= {"own", "trees"}
     fit = {name: solver for name, solver in SOLVERS.items() if needed <= solver.traits}
+    if (
+        not needed & {"system", "roots"}
+        and metafunc.module.__name__.split(".")[-1] != "test_stored"
+    ):
+        fit = {name: solver for name, solver in fit.items() if "scalar" not in solver.traits}
     assert fit, f"no solver has the traits {needed}"
     metafunc.parametrize("solver", fit.values(), ids=fit)

@@ -21,7 +21,7 @@ def test_non_finite_trial_points(solver):
         assert_allclose(result.x, 10, rtol=1e-6)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("own", "values")
 def test_non_finite_start(solver):
     spoilt_value = [(np.nan, [1.0, 2.0]), (np.inf, [1.0, 2.0])]
     spoilt_x0 = [(0.0, [np.inf, np.inf]), (0.0, [1.0, np.nan])]
@@ -46,7 +46,7 @@ def test_unbounded_below_is_named(solver, dtype):
         assert np.isfinite([*result.x, result.fun]).all()
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("own", "values")
 def test_unbounded_below_is_no_success(solver):
     for power in np.float64([1, 2]):
         result = solver.run(falling, np.ones(2), (power,))
@@ -54,7 +54,7 @@ def test_unbounded_below_is_no_success(solver):
         assert np.isfinite([*result.x, result.fun]).all()
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("own", "values")
 def test_a_gradient_that_fades_on_the_way_to_infinity_is_no_success(solver):
     result = solver.run(lambda x: -jnp.log(x), 1.0)
     assert not result.success
@@ -70,7 +70,7 @@ def test_scale(solver, dtype):
         assert_allclose(result.x, 1, rtol=1e-5)
 
 
-@pytest.mark.needs("search")
+@pytest.mark.needs("valley")
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_curved_valley_at_any_scale(solver, dtype):
     for scale in np.logspace(-12, 12, 13, dtype=dtype):
@@ -79,7 +79,7 @@ def test_a_curved_valley_at_any_scale(solver, dtype):
         assert_allclose(result.x, 1, rtol=1e-3)
 
 
-@pytest.mark.needs("search")
+@pytest.mark.needs("valley")
 def test_scale_of_x(solver):
     for unit in np.logspace(-15, 15, 11):
         result = solver.run(lambda x, unit: rosenbrock(x / unit), np.zeros(2), (unit,))
@@ -92,6 +92,7 @@ def quartic(x, coefficients):
     return jnp.polyval(coefficients, x)
 
 
+@pytest.mark.needs("values")
 def test_bad_curvature(solver):
     result = solver.run(quartic, 0.1, (np.array([0.25, 0, -0.5, 0, 0]),))
     assert result.success
@@ -101,7 +102,7 @@ def test_bad_curvature(solver):
 def test_start_at_the_answer(solver):
     result = solver.run(quartic, 0.0, (np.array([0, 0, 1.0, 0, 0]),))
     assert result.success
-    assert (result.nit, result.nfev, result.x) == (0, 1, 0)
+    assert (result.nit, result.nfev, result.x) == (0, 1 + ("looks" in solver.traits), 0)
 
 
 @pytest.mark.needs("adapts")
@@ -135,7 +136,7 @@ def test_float32_floor_of_a_fit_with_a_noisy_gradient(solver):
     assert_allclose(result.x, np.linalg.lstsq(design, 100 * np.float64(targets))[0], atol=1e-4)
 
 
-@pytest.mark.needs("search")
+@pytest.mark.needs("valley")
 def test_a_value_lost_to_cancellation(solver):
     centre = np.linspace(-1, 1, 20)
     result = solver.run(
@@ -201,7 +202,7 @@ def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
     assert_allclose(np.float64(result.x), [[1.3] * 2, [-0.7] * 2], atol=tolerance)
 
 
-@pytest.mark.needs("trees")
+@pytest.mark.needs("trees", "values")
 def test_many_leaves_do_not_multiply_the_program(solver):
     if "optimizer" in solver.options:
         pytest.skip("the caller's own optimizer works leaf by leaf")
@@ -219,7 +220,7 @@ def test_many_leaves_do_not_multiply_the_program(solver):
     assert extra < 25 * leaves
 
 
-@pytest.mark.needs("trees")
+@pytest.mark.needs("trees", "values")
 def test_complex_takes_the_steps_of_its_real_twin(solver):
     w = np.array([1 + 2j, -3j, 0.5])
 
@@ -247,7 +248,7 @@ def test_loose_inputs(solver):
     chex.assert_trees_all_close(x, expected, atol=1e-8)
 
 
-@pytest.mark.needs("trees")
+@pytest.mark.needs("trees", "values")
 def test_leaves_that_are_not_numbers_are_held(solver):
     def fun(x):
         assert (x["name"], x["flag"]) == ("n", True)
@@ -259,7 +260,7 @@ def test_leaves_that_are_not_numbers_are_held(solver):
     assert (result.x["name"], result.x["key"], result.jac["mask"]) == ("n", jax.random.key(3), None)
 
 
-@pytest.mark.needs("trees")
+@pytest.mark.needs("trees", "values")
 def test_an_equinox_model(solver):
     inputs = jnp.linspace(-1, 1, 20)[:, None]
     model = eqx.nn.MLP(1, 1, 8, 1, jnp.tanh, key=jax.random.key(0))
@@ -295,6 +296,8 @@ def test_shard_map_with_a_constant_start(solver):
     )
     @jax.vmap
     def solve(centre):
+        if "system" in solver.traits:  # A gradient by the shared start would sum over devices.
+            return solver.solve(lambda x: x - centre, np.zeros(n)).x
         return solver.run(lambda x: jnp.sum((x - centre) ** 2), np.zeros(n)).x
 
     assert_allclose(jax.jit(solve)(centres), centres, atol=1e-8)

@@ -36,8 +36,11 @@ def test_vmap_equals_a_loop(solver, members, n):
     assert len(set(batch.nit.tolist())) > 1
     for index in range(members):
         alone = solve(starts[index], centres[index], gtols[index])
-        assert (batch.nit[index], batch.nfev[index]) == (alone.nit, alone.nfev)
-        assert_allclose(batch.x[index], alone.x, atol=1e-9)
+        if "differences" in solver.traits:
+            assert largest_gradient(bowl, batch.x[index], centres[index]) <= gtols[index]
+        else:
+            assert (batch.nit[index], batch.nfev[index]) == (alone.nit, alone.nfev)
+            assert_allclose(batch.x[index], alone.x, atol=1e-9)
         assert largest_gradient(bowl, alone.x, centres[index]) <= gtols[index]
 
 
@@ -46,8 +49,10 @@ def test_update_gives_the_iterates_of_run(solver):
     result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=40)
     first = solver.init(bowl, START, (CENTRE,), maxiter=40)
     states = step_until_stopped(solver, bowl, first, (CENTRE,))
-    assert [int(state.nit) for state in states] == list(range(result.nit + 1))
-    assert_allclose([state.x for state in states], result.trace.x[: len(states)], atol=1e-12)
+    moves = states[: result.nit + 1]  # One more update may find that there is nowhere to go.
+    assert [int(state.nit) for state in moves] == list(range(result.nit + 1))
+    assert_allclose([state.x for state in moves], result.trace.x[: len(moves)], atol=1e-12)
+    assert len(states) - len(moves) <= 1
     assert (states[-1].status, states[-1].nfev) == (result.status, result.nfev)
     chex.assert_trees_all_equal(solver.update(bowl, states[-1], (CENTRE,)), states[-1])
 
@@ -88,7 +93,7 @@ def test_a_state_keeps_its_types_so_update_is_traced_once(solver):
         )
 
 
-@pytest.mark.needs("trees")
+@pytest.mark.needs("trees", "values")
 def test_a_pytree_takes_the_steps_of_its_flat_twin(solver):
     def fun(x):
         return bowl(jnp.concatenate([x["a"][0].ravel(), x["b"][None]]), CENTRE)
@@ -110,11 +115,14 @@ def test_float32_under_strict_promotion(solver):
     ):
         centres = np.float32([CENTRE] * 40)
         result = jax.vmap(lambda c: solver.run(bowl, np.float32(START), (c,)))(centres)
-        assert result.x.dtype == result.fun.dtype == result.jac.dtype == np.float32
+        assert {
+            leaf.dtype.name for leaf in jax.tree.leaves([result.x, result.fun, result.jac])
+        } == {"float32"}
         assert result.success.all()
     assert_allclose(result.x, centres, atol=1e-4)
 
 
+@pytest.mark.needs("values")
 def test_success_means_that_gtol_holds(solver):
     def fun(x):
         return jnp.sum(jnp.exp(x) - jnp.array([0.1, 0.7, 3.0]) * x) + jnp.sum(x) ** 2 / 7
@@ -135,6 +143,7 @@ def test_a_wrong_gradient_is_no_success(solver):
     assert_allclose(result.x, START)
 
 
+@pytest.mark.needs("values")
 def test_limits_are_kept_and_named(solver):
     for maxiter in (0, 3):
         result = solver.run(bowl, START, (CENTRE,), maxiter=maxiter)
@@ -156,20 +165,24 @@ def test_nfev_counts_the_evaluations(solver):
     assert batch.nfev.sum() == len(spy.drain())
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("own", "values")
 def test_warm_start_evaluates_afresh_and_saves_work(solver):
     earlier = solver.run(bowl, START, (CENTRE,), gtol=1e-8)
     moved = (CENTRE + 0.01,)
     warm = solver.run(bowl, earlier.x, moved, gtol=1e-8, warm_start=earlier.state)
     cold = solver.run(bowl, earlier.x, moved, gtol=1e-8)
     assert_allclose(warm.x, moved[0], atol=1e-7)
-    assert warm.nfev < cold.nfev or "search" not in solver.traits
+    assert warm.nfev < cold.nfev or warm.hess_inv is None or "search" not in solver.traits
     state = solver.init(bowl, START, moved, warm_start=earlier.state)
-    assert (state.nit, state.nfev, state.status) == (0, 1, Status.RUNNING)
+    assert (state.nit, state.nfev, state.status) == (
+        0,
+        1 + ("looks" in solver.traits),
+        Status.RUNNING,
+    )
     assert_allclose(state.fun, bowl(START, *moved))
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("own", "values")
 def test_trace_has_a_true_row_for_each_iteration(solver):
     result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=40)
     trace, rows = result.trace, int(result.nit) + 1
