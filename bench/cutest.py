@@ -8,7 +8,12 @@ solvers pass the gradient test.
 """
 
 import argparse
+import contextlib
 import statistics
+import time
+import types
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +26,7 @@ from bench import cutest_problems
 from bench.peers import GTOL, projected_gradient, with_scipy
 
 MAXITER = 5000
+_TRUST_EXACT_SECONDS = 240  # At n = 1,000, that many iterations would take most of an hour.
 
 
 class Contest(NamedTuple):
@@ -32,6 +38,9 @@ class Contest(NamedTuple):
 CONTESTS = {
     "lbfgs": Contest("unconstrained", "L-BFGS-B"),
     "lbfgsb": Contest("bounded", "L-BFGS-B"),
+    "newton": Contest("unconstrained", "trust-exact"),
+    "newton_cg": Contest("unconstrained", "trust-ncg"),
+    "saddle_free_newton": Contest("unconstrained", "trust-exact", 200),
 } | dict.fromkeys(["bfgs", "dfp", "sr1", "ssbroyden"], Contest("unconstrained", "BFGS", 200))
 
 
@@ -45,6 +54,21 @@ class Outcome(NamedTuple):
     @property
     def stationary(self) -> bool:
         return self.gradient <= GTOL
+
+
+def _second_derivatives(method: str, gradient: Callable[[Any], Any]) -> dict[str, Any]:
+    hess = jax.jit(jax.jacfwd(gradient))
+    hessp = jax.jit(lambda x, vector: jax.jvp(gradient, (x,), (vector,))[1])
+    deadline = time.monotonic() + _TRUST_EXACT_SECONDS
+
+    def watch(x: np.ndarray) -> None:
+        if time.monotonic() > deadline:
+            print("| scipy is out of time on the next problem |")
+            raise StopIteration
+
+    if method == "trust-exact":
+        return {"hess": lambda x: np.asarray(hess(x)), "callback": watch}
+    return {"hessp": lambda x, v: np.asarray(hessp(x, v))} if method == "trust-ncg" else {}
 
 
 def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outcome, jqn.Status]:
@@ -64,7 +88,10 @@ def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outco
 
     run = getattr(jqn, solver).run
     ours = run(problem.objective, x0, args, gtol=GTOL, maxiter=MAXITER, **options)
-    with np.errstate(all="ignore"):
+    options |= _second_derivatives(contest.scipy_method, lambda x: value_and_grad(x)[1])
+    theirs = types.SimpleNamespace(x=x0, nfev=0, success=False)
+    # Its trust regions raise on a NaN.
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
         theirs = with_scipy(value_and_grad, x0, (), MAXITER, contest.scipy_method, **options)
     return checked(ours), checked(theirs), jqn.Status(int(ours.status))
 

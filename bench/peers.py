@@ -110,6 +110,7 @@ def with_scipy(
     maxiter: int,
     method: str = "L-BFGS-B",
     bounds: tuple[Any, Any] | None = None,
+    **derivatives: Any,
 ) -> Any:
     """Run scipy on a ready ``value_and_grad``, and return its own result."""
 
@@ -122,7 +123,7 @@ def with_scipy(
         options |= {"maxcor": MEMORY, "ftol": 0, "maxfun": 10**6}
     box = bounds and scipy.optimize.Bounds(*map(np.asarray, bounds))
     return scipy.optimize.minimize(
-        on_host, np.asarray(x0), jac=True, method=method, bounds=box, options=options
+        on_host, np.asarray(x0), jac=True, method=method, bounds=box, options=options, **derivatives
     )
 
 

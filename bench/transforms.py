@@ -111,9 +111,7 @@ def _lasso(title: str, data: Any, n: int) -> Contest:
         return jqn.proximal_gradient.run(loss, jnp.zeros(n), (rows,), prox=prox, gtol=tolerance).x
 
     def theirs(tolerance: Array, rows: Any) -> Array:
-        solver = jaxopt.ProximalGradient(
-            loss, jaxopt.prox.prox_lasso, maxiter=2000, tol=tolerance
-        )
+        solver = jaxopt.ProximalGradient(loss, jaxopt.prox.prox_lasso, maxiter=2000, tol=tolerance)
         return solver.run(jnp.zeros(n), strength, rows).params
 
     def over(solve: Callable[..., Array]) -> Callable[..., Array]:
