@@ -12,8 +12,7 @@ from jqn._box.bounds import Box
 from jqn._box.tournament import drain
 from jqn._core.arithmetic import dot, row
 from jqn._core.problem import Point
-from jqn._curvature.compact import Compact
-from jqn._curvature.twoloop import project
+from jqn._curvature.compact import Compact, Middle
 from jqn._linesearch.path import arrivals
 
 
@@ -51,7 +50,7 @@ def cauchy_point(model: Compact, box: Box, point: Point) -> Cauchy:
     middle, velocity, slope = model.middle(), model.coordinates(direction), dot(gradient, direction)
     # The curvature is a difference, and so are its updates: what is left may be all rounding.
     least_curvature = -jnp.finfo(x.dtype).eps * slope
-    curvature = jnp.maximum(-slope - dot(velocity, project(middle, velocity)), least_curvature)
+    curvature = jnp.maximum(-slope - dot(velocity, middle.times(velocity)), least_curvature)
     first = _Segment(jnp.zeros_like(slope), slope, curvature, jnp.zeros_like(velocity), velocity)
     # With no pairs the model is separable, and its minimum is at t = 1 whatever lies between.
     ahead = jnp.where(jnp.any(model.used), breakpoints, jnp.inf)
@@ -67,7 +66,7 @@ def _is_reached(breakpoint: Array, segment: _Segment) -> Array:
 
 
 def _beyond(
-    time: Array, index: Array, segment: _Segment, fixed: tuple[Compact, Array, Array, Array]
+    time: Array, index: Array, segment: _Segment, fixed: tuple[Compact, Middle, Array, Array]
 ) -> _Segment:
     """The segment after the breakpoint at which this variable stops, in O(m²)."""
     model, middle, gradient, least_curvature = fixed
@@ -77,7 +76,7 @@ def _beyond(
     speed = -model.history.gamma * weight * row(gradient, index)
     # What the variable gave to the first slope, and to Wᵀz′.
     fall, lost = -speed * row(gradient, index), speed * model.joined(y, s / weight)
-    weighted = project(middle, lost)
+    weighted = middle.times(lost)
     slope = segment.slope + span * segment.curvature + (1 - time) * fall + dot(weighted, position)
     curvature = segment.curvature - fall + dot(weighted, 2 * segment.velocity - lost)
     curvature = jnp.maximum(curvature, least_curvature)

@@ -12,9 +12,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._core.arithmetic import row
-from jqn._core.linalg import products, solve_unpivoted
+from jqn._core.linalg import apply, products, solve_unpivoted
 from jqn._curvature.history import History
 from jqn._curvature.twoloop import project
+
+
+class Middle(NamedTuple):
+    """M, in factors. Eliminating the diagonal block leaves a matrix of half the size to invert."""
+
+    rho: Array  # D⁻¹
+    lower: Array
+    inverse: Array  # of SᵀB₀S + L·D⁻¹·Lᵀ
+
+    def times(self, vector: Array) -> Array:
+        of_y, of_s = jnp.split(vector, 2)
+        second = apply(self.inverse, of_s + apply(self.lower, self.rho * of_y))
+        return jnp.concatenate([self.rho * (apply(second, self.lower) - of_y), second])
 
 
 class Compact(NamedTuple):
@@ -59,10 +72,13 @@ class Compact(NamedTuple):
         of_s /= self.history.gamma
         return jnp.concatenate([jnp.where(self.used, part, 0) for part in (of_y, of_s)])
 
-    def middle(self) -> Array:
-        """M."""
-        matrix = self.blocks(jnp.zeros_like(self.ss), self.sy, self.ss)
-        return solve_unpivoted(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    def middle(self) -> Middle:
+        used, rho = self.used, self.history.ring.rho
+        both, identity = used[:, None] & used[None, :], jnp.eye(len(used), dtype=rho.dtype)
+        lower = jnp.where(both, self.sy, 0)
+        schur = jnp.where(both, self.ss / self.history.gamma, identity)
+        schur += products(lower * rho[None], lower)
+        return Middle(rho, lower, solve_unpivoted(schur, identity))
 
     def blocks(self, yy: Array, sy: Array, ss: Array) -> Array:
         """[[-D - γ·yy, syᵀ], [sy, ss/γ]], with the identity in the rows of void slots."""
