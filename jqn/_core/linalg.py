@@ -22,6 +22,8 @@ def by_lapack(function: Callable[..., Any], *arrays: Any) -> Any:
 
     jaxlib 0.10 shares a batch out to XLA's threads and waits. If they all do so, it hangs.
     """
+    if jax.typeof(jax.tree.leaves(arrays)[0]).sharding.mesh.explicit_axes:
+        return function(*arrays)  # There, JAX cannot loop over a sharded batch.
     in_turn = sequential_vmap(lambda *arrays: function(*arrays))
     return lax.platform_dependent(*arrays, cpu=in_turn, default=function)
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jqn._core.pytree import PyTree, record, static
+from jqn._core.pytree import PyTree, on_mesh_of, record, static
 from jqn._speed.jaxprs import Equation, Jaxpr, equations, is_jaxpr, opened, trace_hoisted
 
 # Programs kept compiled; the least recently used goes first. Each holds a few megabytes.
@@ -100,7 +100,8 @@ def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
 @functools.lru_cache(CACHE_SIZE)
 def _compiled(function: Callable[..., PyTree], treedef: Any) -> Callable[..., PyTree]:
     def jqn_solver(*leaves: Any) -> PyTree:
-        return function(*treedef.unflatten(leaves))
+        with on_mesh_of(leaves):
+            return function(*treedef.unflatten(leaves))
 
     return jax.jit(jqn_solver)
 

@@ -1,11 +1,13 @@
 """Small tools for pytrees and loops over them."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
 
 PyTree = Any
 T = TypeVar("T")
@@ -51,13 +53,35 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 
 def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """``lax.while_loop``, with a carry whose type is stable under ``shard_map``."""
-    axes = varying_axes(start)
+    axes, start = varying_axes(start), _placed_like(start, start)
     return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
+def _explicit_mesh(tree: PyTree) -> Any:
+    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
+    """What is made on no mesh, JAX cannot make part of a batch that is sharded explicitly."""
+    mesh = _explicit_mesh(tree) if jax.sharding.get_abstract_mesh().empty else None
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
+def _placed_like(other: PyTree, tree: T) -> T:
+    """The same for constants, which are on no mesh in any context."""
+    mesh = _explicit_mesh(other)
+
+    def placed(leaf: Array) -> Any:
+        is_loose = jax.typeof(leaf).sharding.mesh.empty
+        return jax.reshard(leaf, NamedSharding(mesh, PartitionSpec())) if is_loose else leaf
+
+    return tree if mesh is None else jax.tree.map(placed, tree)
+
+
 def cond(condition: Array, rare: Callable[[], T], usual: Callable[[], T]) -> T:
-    """``lax.cond``. In a batch or under ``shard_map``, ``usual`` may run in either case."""
-    if not varying_axes(condition):
+    """``lax.cond``. In a batch or on a mesh, ``usual`` may run in either case."""
+    if not varying_axes(condition) and _explicit_mesh(condition) is None:
         chosen: T = lax.cond(condition, rare, usual)
         return chosen
     # There, JAX cannot vmap a cond that reads an array which the devices share.
