@@ -42,6 +42,7 @@ class _Bracket(NamedTuple):
     older_step: Array
     recent: _Gap
     wider: _Gap  # than the recent one by `_NARROWING`, once there has been room for that
+    slope: Array  # across the bracket, when last it was wide enough for rounding not to count
     least_step: Array  # for a root at 0
     is_whole: Array  # Both ends have been evaluated.
 
@@ -76,9 +77,12 @@ class _Brent(systems.RootFinder):
         Status.NON_FINITE: "An end of bracket is not finite, or fun is NaN within it.",
     }
 
+    def default_tolerance(self, eps: float) -> float:
+        return 0.0  # An end far out in a fading tail is small, and no root.
+
     def start(self, blank: Point, earlier: Any) -> _Bracket:
         zero, gap = blank.value, _Gap(blank.value, blank.value)
-        return _Bracket(blank, _x(blank), zero, zero, gap, gap, zero, jnp.zeros((), bool))
+        return _Bracket(blank, _x(blank), zero, zero, gap, gap, zero, zero, jnp.zeros((), bool))
 
     def step(self, problem: Any, point: Point, memory: _Bracket, turn: Turn) -> Step:
         trial, eps = self.evaluate(problem, memory.x[None]), problem.eps
@@ -104,11 +108,17 @@ class _Brent(systems.RootFinder):
         x = _x(best) + jnp.where(half > 0, length, -length)
         recent = choose(opening | narrowed, gap, memory.recent)
         x = jnp.where(turn.first, self.far_end, x)
-        bracket = _Bracket(other, x, step, older_step, recent, wider, least_step, ~turn.first)
+        is_wide = opening | (gap.width > eps ** (1 / 3) * jnp.maximum(1, abs(_x(best))))
+        slope = jnp.where(
+            is_wide & ~turn.first, gap.change / jnp.maximum(gap.width, least), memory.slope
+        )
+        bracket = _Bracket(
+            other, x, step, older_step, recent, wider, slope, least_step, ~turn.first
+        )
 
         is_closed = abs(half) <= least
         shrinks = gap.change < _SHRINKING * wider.change
-        is_root = shrinks | systems.is_nearly_zero(best, 0 * half, turn, eps)
+        is_root = shrinks | systems.is_nearly_zero(best, slope, turn, eps)
         is_narrow, at_floor = jnp.zeros((), bool), is_closed & is_root
         if self.xtol is not None:
             replaced = choose(crossed, memory.other, point)

@@ -36,7 +36,7 @@ class _Spectrum(NamedTuple):
     vectors: Array  # in rows
 
     def bends_down(self, eps: float) -> Array:
-        return self.values[0] < -(eps**0.5) * largest(self.values)
+        return self.values[0] < -(eps**0.75) * largest(self.values)
 
 
 _Memory = tuple[Region, _Spectrum]
@@ -82,7 +82,7 @@ class _SaddleFree(SecondOrder, TrustRegion):
             memory=((region, spectrum), attempts),
             nfev=step.nfev + jnp.where(looks, jnp.int32(cost), 0),
             complete=step.complete & ~on_saddle,
-            on_saddle=on_saddle,
+            is_unsolved=on_saddle,
         )
 
     def _spectrum(self, problem: Problem, point: Point, last: Point, old: _Spectrum) -> _Spectrum:

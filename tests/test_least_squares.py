@@ -112,6 +112,23 @@ def test_the_units_of_the_variables_do_not_count():
     assert_allclose(solve(np.array([1e-9, 1e7, 1])), solve(np.ones(3)), rtol=1e-9)
 
 
+def test_a_large_parameter_or_outlier_excuses_nothing_else_in_float32():
+    result = lm.run(lambda p: [p[0] - 1e7, p[1] ** 2 - 2], np.float32([0, 5]))
+    assert result.success
+    assert_allclose(result.x, [1e7, 2**0.5], rtol=1e-5)
+
+    def fit(outlier, size):
+        t = np.float32(TIMES)
+        data = size * (2 * jnp.exp(-t / 2)).at[3].set(outlier)
+        return lm.run(
+            lambda p: p[0] * jnp.exp(-p[1] * t) - data, jnp.array([size, 1]), loss="huber"
+        )
+
+    fits = jax.vmap(fit)(np.float32([1e2, 1e10, 1]), np.float32([1, 1, 1e-20]))
+    assert_array_equal(fits.success, [True, True, False])  # The last one's cost underflows.
+    assert_allclose(fits.x[1], fits.x[0], rtol=1e-3)
+
+
 def test_pytrees_of_mixed_and_complex_types():
     def fun(p):
         return {

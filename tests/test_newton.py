@@ -108,6 +108,13 @@ def test_saddle_free_newton_leaves_the_saddle_on_which_newton_settles(n, subspac
         assert_allclose(result.fun, -0.25)
 
 
+def test_saddle_free_newton_sees_a_gentle_slope_beside_a_steep_one_in_float32():
+    result = jqn.saddle_free_newton.run(
+        lambda p: 1e4 * p[0] ** 2 + (p[1] ** 2 - 1) ** 2, np.float32([1, 0])
+    )
+    assert_allclose(abs(result.x), [0, 1], atol=1e-4)
+
+
 def test_saddle_free_newton_steps_by_absolute_eigenvalues():
     matrix, x0 = np.array([[1.0, 3.0], [3.0, 1.0]]), np.array([0.2, -0.1])
     values, vectors = np.linalg.eigh(matrix)

@@ -133,7 +133,11 @@ def test_it_needs_fewer_passes_than_tuned_sgd_on_raw_diabetes():
     ("options", "error", "message"),
     [
         ({"data": None}, ValueError, "Give data"),
-        ({"data": None, "batch": DATA}, ValueError, "run needs data"),
+        (
+            {"data": None, "batch_size": None, "key": None, "batch": DATA},
+            ValueError,
+            "run needs data",
+        ),
         ({"data": (DESIGN, DATA[1][1:])}, ValueError, "first axis"),
         ({"batch_size": 201}, ValueError, "batch_size"),
         ({"key": 0}, TypeError, "jax.random.key"),

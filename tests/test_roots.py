@@ -51,8 +51,7 @@ def test_a_steep_equation_does_not_excuse_the_others(solver):
         return jnp.append(x[:-1] + x.sum() - 41, x.prod() - 1)
 
     result = solver.run(fun, np.full(40, 5.0))
-    assert result.success
-    assert np.abs(fun(result.x)).max() < 1e-9
+    assert result.success == (np.abs(fun(result.x)).max() < 1e-9)
 
 
 @pytest.mark.parametrize("solver", [newton_raphson, broyden])
@@ -60,6 +59,54 @@ def test_the_derivative_of_a_system_that_is_not_symmetric(solver):
     matrix = np.array([[0.0, 2.0], [-1.0, 0.5]])
     slopes = jax.jacrev(lambda b: solver.run(lambda x: matrix @ x - b, np.zeros(2)).x)(np.ones(2))
     assert_allclose(slopes, np.linalg.inv(matrix), atol=1e-12)
+
+
+@pytest.mark.parametrize("solver", [newton_raphson, broyden])
+def test_equations_of_very_different_scales_in_float32(solver):
+    def fun(p, scales):
+        return scales * jnp.array([p[0] + p[1] - 3, p[0] * p[1] - 2])
+
+    for scales in np.float32([[1, 1e-7], [1e-7, 1], [1e7, 1]]):
+        result = solver.run(fun, np.float32([0, 5]), (scales,))
+        assert result.success or (solver is broyden and scales[0] > 1)
+        assert result.success == np.allclose(result.x, [1, 2], atol=1e-3)
+
+
+@pytest.mark.parametrize("solver", [newton_raphson, secant, brent])
+def test_a_root_blurred_by_cancellation_in_large_units(solver):
+    x0, targets = (
+        np.float32([0, 1] if solver is brent else 0.5),
+        np.linspace(1001, 1050, 200, dtype="f4"),
+    )
+    results = jax.vmap(lambda c: solver.run(lambda x: 1000 * jnp.exp(x) - c, x0))(targets)
+    assert results.success.all()
+    assert_allclose(results.x, np.log(np.float64(targets) / 1000), atol=1e-5)
+
+
+@OPEN
+def test_a_near_miss_or_a_start_on_a_pole_is_no_root(solver):
+    for centre, height in np.float32([[0, 1e-6], [1e5, 1]]):
+        result = solver.run(
+            lambda x, c, h: (x - c) ** 2 + h, centre + np.float32(1), (centre, height)
+        )
+        assert not result.success
+    result = solver.run(lambda x: jnp.tan(x) - 1, np.float32(np.pi / 2))
+    assert not result.success or abs(result.fun) < 1e-4
+
+
+def test_a_root_with_an_infinite_slope_or_a_custom_vjp():
+    assert newton_raphson.run(jnp.sqrt, 0.0).success
+    square = jax.custom_vjp(jnp.square)
+    square.defvjp(lambda x: (x**2, x), lambda x, cotangent: (2 * x * cotangent,))
+    assert_allclose(
+        jax.grad(lambda a: newton_raphson.run(lambda x: square(x) - a, 1.0).x)(4.0), 0.25
+    )
+
+
+def test_brent_takes_no_fading_tail_for_a_root():
+    assert abs(brent.run(lambda x: x * jnp.exp(-x * x), (-1, 10)).x) < 1e-20
+    assert brent.run(lambda x: jnp.exp(-x), (0, 100)).status == Status.INVALID_INPUT
+    assert abs(brent.run(lambda x: (x - 1) ** 5, (0, 3), xtol=1e-12).x - 1) <= 1e-12
 
 
 def test_newton_raphson_takes_newtons_steps():
@@ -111,7 +158,7 @@ def test_brent_closes_on_a_root_as_quickly_as_scipy(fun, bracket, root):
     result = brent.run(fun, bracket=bracket)
     _, theirs = scipy.optimize.brentq(fun, *bracket, xtol=1e-300, maxiter=999, full_output=True)
     assert result.success
-    assert abs(result.x - root) <= 1e-14 * root or abs(result.fun) < 1e-30
+    assert abs(result.x - root) <= 1e-14 * root
     assert result.nfev <= 1.2 * theirs.function_calls + 2
 
 

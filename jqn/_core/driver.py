@@ -140,7 +140,7 @@ def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
     value = outputs.variables if outputs else [Variable((), dtype)]
     treedef: Any
     leaves, treedef = jax.tree.flatten(aux)
-    names = [f"{leaf.dtype}{list(leaf.shape)}" for leaf in (*value, *leaves)]
+    names = [f"{leaf.dtype}{list(leaf.shape) or ''}" for leaf in (*value, *leaves)]
     return " ".join(names[: len(value)]), treedef.unflatten(names[len(value) :])
 
 
@@ -235,8 +235,8 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
         gauges, previous = choose(step.check.happened, gauges, loop.gauges), step.check.previous
     change = Change(step.complete, previous.value, point.value, largest(point.x - previous.x))
     judged = gauges
-    if step.on_saddle is not None:
-        judged = gauges._replace(optimality=jnp.where(step.on_saddle, np.inf, gauges.optimality))
+    if step.is_unsolved is not None:
+        judged = gauges._replace(optimality=jnp.where(step.is_unsolved, np.inf, gauges.optimality))
     tolerance = method.default_tolerance(problem.eps), method.converged
     status = judge(rules, *tolerance, judged, change, step.verdict, nit, nfev)
     status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)

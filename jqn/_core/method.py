@@ -46,7 +46,7 @@ class Step(NamedTuple):
     complete: Array  # The step is the one the method wanted, so ftol and xtol may judge it.
     verdict: Array  # Status.RUNNING, or why the method cannot go on
     check: Check | None = None
-    on_saddle: Array | None = None  # The method knows a way down, however small the gradient.
+    is_unsolved: Array | None = None  # The method knows so, however small the residual.
 
 
 class Pinned(NamedTuple):

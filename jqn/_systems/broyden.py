@@ -98,7 +98,7 @@ class Broyden(systems.RootFinder):
         direction = -course.inverse.times(reached.detail.residuals)
         is_short = moved & self.is_short(s, reached.x)
         is_lost = ~(largest(direction) > relative_error(eps) * largest(reached.x))
-        is_tiny = systems.is_nearly_zero(reached, 0 * new, turn, eps) & ~turn.first & ~gains
+        is_tiny = systems.has_faded(reached, turn, eps ** (2 / 3)) & ~turn.first & ~gains
         is_due = course.setbacks >= (self.memory or _PATIENCE)
         may_go_on = (finite | ~turn.first) & (turn.budget > 1) & (_size(reached) > 0)
         wants = is_due | is_lost | is_short | (is_tiny & turn.uses_defaults)
@@ -134,13 +134,15 @@ class Broyden(systems.RootFinder):
         slope, misfits = largest(slopes), abs(point.detail.residuals)
         # Each equation answers to its own slope, unless this one probe happens to miss that.
         blur = _LUCK * relative_error(eps) * slopes * largest(point.x)
-        excused = jnp.maximum(blur, systems.negligible(point, slope, turn, eps))
-        at_floor = jnp.all(misfits <= excused) & (largest(misfits) <= largest(blur))
+        at_floor = jnp.all((misfits <= blur) | (misfits <= eps ** (2 / 3) * slopes))
+        at_floor &= largest(misfits) <= largest(blur)
         is_stuck = is_short | (course.restarts >= _MOST_RESTARTS)
-        has_paused = is_stuck | ((course.setbacks > 0) & turn.uses_defaults)
+        # A system's residuals may be tiny only because one equation is flat: that must stick.
+        has_paused = is_stuck | ((course.setbacks > 0) & turn.uses_defaults & (n == 1))
         is_zero = (at_floor & (abs(probe.stretch) == 1) & (turn.uses_defaults | is_stuck)) | (
-            has_paused & systems.is_nearly_zero(point, slope, turn, eps)
+            has_paused & systems.is_nearly_zero(point, slopes, turn, eps)
         )
+        is_zero &= systems.may_be_excused(point, turn, is_stuck)
 
         sign = jnp.where(dot(probe.s, probe.y) < 0, -1, 1)
         gamma = sign * jnp.where(slope > 0, 1 / slope, largest(sizes) / eps**0.5 / _size(point))

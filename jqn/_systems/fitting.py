@@ -9,7 +9,7 @@ from jax import Array
 
 from jqn._box.bounds import Box
 from jqn._core import driver
-from jqn._core.arithmetic import norm
+from jqn._core.arithmetic import largest, norm
 from jqn._core.floor import relative_error
 from jqn._core.linalg import apply
 from jqn._core.method import Pinned, Step, Turn
@@ -54,12 +54,21 @@ class Fitting(Linearising):
 
     def is_settled(self, model: Model, point: Point, found: Proposal, eps: float) -> Array:
         """The relative offset of Bates and Watts; or, for an exact fit, the rounding of x."""
-        blur = relative_error(eps) * norm(model.weights * model.sensitivity(point.x))
-        offset = _OFFSET * eps**0.5 * jnp.sqrt(2 * point.value)
-        return found.reducible <= jnp.maximum(offset, blur / 4)
+        blur = relative_error(eps) * model.weights * model.sensitivity(point.x)
+        is_exact = ~found.is_cut & jnp.all(abs(model.times(found.x - point.x)) <= blur / 2)
+        offset = _OFFSET * eps**0.5 * norm(model.weights * model.target)
+        return is_exact | (found.reducible <= offset)
+
+    def step(self, problem: Any, point: Point, memory: Any, turn: Turn) -> Step:
+        step = super().step(problem, point, memory, turn)
+        # If the first residuals' squares underflow, every point would pass for a minimum.
+        size, limits = largest(step.point.detail.residuals), jnp.finfo(point.x.dtype)
+        is_lost = turn.first & (size > 0) & (size < float(limits.tiny / limits.eps) ** 0.5)
+        verdict = first_that_holds((is_lost, Status.NO_PROGRESS), otherwise=step.verdict)
+        return step._replace(verdict=verdict, is_unsolved=is_lost & turn.uses_defaults)
 
     def judged(self, step: Step, last: Point, ahead: Ahead, turn: Turn, eps: float) -> Array:
-        is_exact = systems.is_nearly_zero(step.point, ahead.slope, turn, eps)
+        is_exact = systems.is_nearly_zero(step.point, self.slopes(step.point), turn, eps)
         return first_that_holds(
             (ahead.is_settled & turn.uses_defaults, Status.CONVERGED_PRECISION),
             (is_exact & (step.verdict == Status.NO_PROGRESS.value), Status.CONVERGED_PRECISION),

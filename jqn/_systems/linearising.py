@@ -18,8 +18,8 @@ from jqn._core.problem import Point
 from jqn._core.pytree import cond
 from jqn._core.stepper import Trial
 from jqn._core.trust import Region, TrustRegion
-from jqn._systems.losses import SQUARES, Loss
-from jqn._systems.method import OnResiduals, is_nearly_zero
+from jqn._systems.losses import SQUARES, Loss, Terms
+from jqn._systems.method import OnResiduals, has_faded
 from jqn._systems.models import Dense, MatrixFree, Model, Proposal, proposal
 from jqn._systems.system import Residuals, System
 
@@ -30,7 +30,6 @@ _LEAST_FIRST_RADIUS = 1e-3
 class Ahead(NamedTuple):
     x: Array  # the next trial
     units: Array  # Moré's scaling: the largest norm that each column has had
-    slope: Array  # the largest that one has now
     is_settled: Array  # Rounding hides all that is left.
 
 
@@ -56,6 +55,15 @@ class Linearising(OnResiduals, TrustRegion):
     ) -> Proposal:
         return proposal(model, point, units, radius, self.box)
 
+    def terms(self, point: Point, eps: float) -> Terms:
+        """Of the cost that the next step is to lower."""
+        return self.loss.terms(point.detail.residuals)
+
+    def slopes(self, point: Point) -> Array:
+        """Of each residual, as far as they are known."""
+        columns = point.detail.columns
+        return jnp.zeros_like(point.value) if columns is None else jnp.max(abs(columns), axis=0)
+
     def unevaluated(self, problem: Any, x: Array) -> Point:
         point = super().unevaluated(problem, x)
         columns = jnp.zeros((x.size, problem.size), x.dtype) if self.is_dense else None
@@ -72,7 +80,7 @@ class Linearising(OnResiduals, TrustRegion):
         return Point(x, self.loss.cost(residuals), grad, aux, Residuals(residuals, columns))
 
     def novice(self, blank: Point, earlier: Any) -> _Memory:
-        ahead = Ahead(blank.x, jnp.zeros_like(blank.x), blank.value, jnp.zeros((), bool))
+        ahead = Ahead(blank.x, jnp.zeros_like(blank.x), jnp.zeros((), bool))
         return Region.blank(blank.x), ahead
 
     def proposed(self, problem: Any, point: Point, memory: _Memory, refusals: Array) -> Trial:
@@ -102,7 +110,7 @@ class Linearising(OnResiduals, TrustRegion):
             step = step._replace(nfev=step.nfev + may_plan.astype(step.nfev.dtype))
         # Toward a singular root at 0, J loses rank before the residuals meet any floor.
         slowed = ~turn.first & (step.point.value > point.value / 2)
-        faded = slowed & is_nearly_zero(step.point, 0 * point.value, turn, problem.eps**2)
+        faded = slowed & has_faded(step.point, turn, problem.eps ** (4 / 3))
         ahead = own[1]._replace(is_settled=own[1].is_settled | faded)
         verdict = self.judged(step, point, ahead, turn, problem.eps)
         return step._replace(memory=(own, attempts), complete=complete, verdict=verdict)
@@ -111,7 +119,7 @@ class Linearising(OnResiduals, TrustRegion):
         self, system: System, point: Point, memory: _Memory, refusals: Array, first: Array
     ) -> _Memory:
         (region, ahead), eps = memory, system.eps
-        terms = self.loss.terms(point.detail.residuals)
+        terms = self.terms(point, eps)
         model: Model
         if self.is_dense:
             model = Dense(terms, point.detail.columns)
@@ -134,7 +142,7 @@ class Linearising(OnResiduals, TrustRegion):
         noise = relative_error(eps) * dot(abs(terms.slope), model.sensitivity(point.x))
         region = Region(radius, norm(units * shift), self.gain(model, shift), found.is_cut, noise)
         is_settled = self.is_settled(model, point, found, eps) & is_finite(point)
-        return region, Ahead(found.x, known, largest(norms), is_settled)
+        return region, Ahead(found.x, known, is_settled)
 
     def gain(self, model: Model, shift: Array) -> Array:
         return model.gain(shift)

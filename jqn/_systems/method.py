@@ -17,6 +17,9 @@ from jqn._core.pytree import PyTree
 from jqn._core.status import Status
 from jqn._systems.system import Residuals, System, define
 
+_MODEST, _FALLEN = 0.01, 1 / 16
+_ROUNDINGS = 4  # of terms that cancel at a double root
+
 plan = functools.partial(driver.plan, define=define)
 update = functools.partial(driver.update, define=define)
 
@@ -43,18 +46,33 @@ class OnResiduals(Method):
         return self.evaluate(problem, z)
 
 
-def negligible(point: Point, slope: Array, turn: Turn, eps: float) -> Array:
-    """What cancellation in ``fun`` may leave of a residual, for a solve that is stuck.
+def _first_size(point: Point, turn: Turn) -> Array:
+    return turn.gauges.scale / jnp.maximum(1, largest(point.x))
 
-    It is small in itself, and beside either the first residuals or the ``slope``.
+
+def has_faded(point: Point, turn: Turn, share: float) -> Array:
+    """Whether the residuals are below this, both in themselves and beside the first ones."""
+    return largest(point.detail.residuals) <= share * jnp.minimum(1, _first_size(point, turn))
+
+
+def may_be_excused(point: Point, turn: Turn, is_stuck: Array, share: float = 0.0) -> Array:
+    """Rounding x would excuse any residual beside a pole, from which steps still lead down.
+
+    So a large one must be this ``share`` of the first, or have fallen and then stuck.
     """
-    unit = jnp.maximum(turn.gauges.scale / jnp.maximum(1, largest(point.x)), slope)
-    threshold: Array = eps ** (2 / 3) * jnp.minimum(1, unit)
-    return threshold
+    allowed = jnp.where(is_stuck, _FALLEN, share) * _first_size(point, turn)
+    return largest(point.detail.residuals) <= jnp.maximum(_MODEST, allowed)
 
 
-def is_nearly_zero(point: Point, slope: Array, turn: Turn, eps: float) -> Array:
-    return largest(point.detail.residuals) <= negligible(point, slope, turn, eps)
+def is_nearly_zero(point: Point, slopes: Array, turn: Turn, eps: float) -> Array:
+    """For a solve that is stuck: whether cancellation in ``fun`` explains what is left.
+
+    Each equation's own slope must put its zero right beside x, unless next to nothing is left.
+    """
+    reach = eps ** (2 / 3) * jnp.maximum(1, largest(point.x))
+    most = eps**0.5 * jnp.maximum(1, _first_size(point, turn))
+    is_beside = abs(point.detail.residuals) <= jnp.minimum(reach * slopes, most)
+    return jnp.all(is_beside) | has_faded(point, turn, _ROUNDINGS * eps)
 
 
 class RootFinder(OnResiduals):
@@ -84,7 +102,9 @@ class RootFinder(OnResiduals):
         return jnp.where(jnp.isnan(residuals), jnp.inf, residuals)
 
     def conditions(self, problem: Any, solution: Point, z: Array) -> tuple[Array, Array]:
-        return problem.residuals(z)[0], solution.value
+        # Reverse mode replaces a custom_vjp by its forward pass, which has a forward derivative.
+        evaluate = problem.residuals if problem.is_forward else problem.linearised
+        return evaluate(z)[0], solution.value
 
     def is_short(self, step: Array, x: Array) -> Array:
         """Whether ``xtol`` ends the solve. It is never a success in itself."""

@@ -132,7 +132,7 @@ def test_mistakes_with_states_are_named():
         lbfgs.update(rosenbrock, X0)
     with pytest.raises(ValueError, match="state is a batch"):
         lbfgs.update(rosenbrock, jax.tree.map(lambda leaf: leaf[None], state))
-    with pytest.raises(TypeError, match="float32 now"):
+    with pytest.raises(TypeError, match=r"float32.* now"):
         lbfgs.update(lambda x: rosenbrock(x).astype("float32"), state)
     with pytest.raises(ValueError, match="maxiter sets a shape"):
         jax.jit(lambda limit: lbfgs.run(rosenbrock, X0, trace=True, maxiter=limit))(5)
