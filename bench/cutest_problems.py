@@ -1,6 +1,7 @@
 """The CUTEst problems of a listing, loaded from sif2jax."""
 
 import csv
+import functools
 import importlib
 import importlib.util
 import re
@@ -31,6 +32,7 @@ def load(listing: Path, kind: str) -> list[Listed]:
     ]
 
 
+@functools.cache
 def _modules_by_class() -> dict[str, str]:
     """Index sif2jax, and stub its packages: importing them builds every problem, for minutes."""
     spec = importlib.util.find_spec("sif2jax")
