@@ -53,7 +53,7 @@ def vary(tree: T, axes: frozenset[Any]) -> T:
 
 def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
     """``lax.while_loop``, with a carry whose type is stable under ``shard_map``."""
-    axes, start = varying_axes(start), _placed_like(start, start)
+    axes, start = varying_axes(start), _on_one_mesh(start)
     return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
@@ -68,9 +68,9 @@ def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
     return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
-def _placed_like(other: PyTree, tree: T) -> T:
+def _on_one_mesh(tree: T) -> T:
     """The same for constants, which are on no mesh in any context."""
-    mesh = _explicit_mesh(other)
+    mesh = _explicit_mesh(tree)
 
     def placed(leaf: Array) -> Any:
         is_loose = jax.typeof(leaf).sharding.mesh.empty
