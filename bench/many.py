@@ -1,6 +1,6 @@
-"""Time many small fits and many scalar equations under ``vmap`` beside their peers, in float64.
+"""Time many small problems under ``vmap`` beside their peers, in float64.
 
-python -m bench.many [peaks] [kepler]
+python -m bench.many [peaks] [kepler] [constrained] [simplex]
 """
 
 import functools
@@ -13,7 +13,7 @@ import lineax
 import numpy as np
 import optimistix
 from jax import Array, lax
-from scipy.optimize import elementwise
+from scipy.optimize import elementwise, minimize
 
 import jqn
 from bench.contest import Contest, Entrant, main
@@ -107,5 +107,76 @@ def kepler() -> Iterator[Contest]:
     )
 
 
+def constrained() -> Iterator[Contest]:
+    """The nearest point on a sphere, within a box and two half-spaces; SLSQP at its defaults."""
+    count, n, random = 1000, 5, np.random.default_rng(0)
+    data = (
+        random.uniform(1, 5, (count, n)),
+        2 * random.normal(size=(count, n)),
+        random.normal(size=(count, 2, n)),
+    )
+
+    def fun(x: Any, weights: Any, target: Any, rows: Any) -> Any:
+        return jnp.sum(weights * (x - target) ** 2)
+
+    def eq(x: Any, weights: Any, target: Any, rows: Any) -> Any:
+        return x @ x - 1
+
+    def ineq(x: Any, weights: Any, target: Any, rows: Any) -> Any:
+        return rows @ x + 0.5
+
+    x0, problem = np.full(n, 0.1), {"eq": eq, "ineq": ineq, "bounds": (-0.8, 0.8)}
+    value_and_grad = jax.jit(jax.value_and_grad(fun))
+    parts = [(f.__name__, jax.jit(f), jax.jit(jax.jacfwd(f))) for f in (eq, ineq)]
+
+    def by_slsqp(*args: Any) -> Any:
+        constraints = [{"type": k, "fun": f, "jac": j, "args": args} for k, f, j in parts]
+        options = {"jac": True, "bounds": [(-0.8, 0.8)] * n, "constraints": constraints}
+        return minimize(value_and_grad, x0, args, "SLSQP", **options).x
+
+    @jax.jit
+    @jax.vmap
+    def error(x: Array, *args: Array) -> Array:
+        return jqn.kkt(fun, x, args, **problem).error  # type: ignore[arg-type]
+
+    def ours(*args: Array) -> Any:
+        return jqn.augmented_lagrangian.run(fun, x0, args, **problem).x  # type: ignore[arg-type]
+
+    members = [jax.device_put(args) for args in zip(*data, strict=True)]
+    entrants = {
+        "jqn": Entrant.jitted(jax.vmap(ours), *data),
+        "SLSQP in a loop": Entrant(lambda: np.stack([by_slsqp(*args) for args in members])),
+    }
+    title = f"{count:,} constrained problems, n = {n}"
+    yield Contest(
+        title, entrants, "KKT error, 99th centile", lambda x: np.quantile(error(x, *data), 0.99)
+    )
+
+
+def simplex() -> Iterator[Contest]:
+    """Both have a tolerance of 1e-7. A minimum is a gradient within 1e-4."""
+    starts = np.random.default_rng(0).uniform(-2, 2, (4096, 4))
+
+    def rosenbrock(x: Any, _: None = None) -> Any:
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    def share(x: Array) -> float:
+        return float(np.mean(abs(jax.vmap(jax.grad(rosenbrock))(x)).max(1) <= 1e-4))
+
+    def ours(x0: Array) -> Any:
+        return jqn.nelder_mead.run(rosenbrock, x0, xtol=1e-7).x
+
+    def theirs(x0: Array) -> Any:
+        solver: Any = optimistix.NelderMead(1e-7, 1e-7)
+        return optimistix.minimise(rosenbrock, solver, x0, max_steps=10_000, throw=False).value
+
+    entrants = {
+        "jqn": Entrant.jitted(jax.vmap(ours), starts),
+        "optimistix": Entrant.jitted(jax.vmap(theirs), starts),
+        "optimistix lax.map": Entrant.jitted(functools.partial(lax.map, theirs), starts),
+    }
+    yield Contest("Nelder-Mead, 4,096 starts, n = 4", entrants, "share at a minimum", share)
+
+
 if __name__ == "__main__":
-    main(__doc__, {"peaks": peaks, "kepler": kepler})
+    main(__doc__, {f.__name__: f for f in (peaks, kepler, constrained, simplex)})

@@ -27,13 +27,13 @@ _Memory = tuple[History, Course]
 
 
 @record
-class _LBFGS(Descender):
+class LBFGS(Descender):
     precond: Precond
     memory: int = static()
     linesearch: LineSearch = static()
 
     @classmethod
-    def parse(cls, memory: int, linesearch: str, precond: Any, problem: Problem) -> "_LBFGS":
+    def parse(cls, memory: int, linesearch: str, precond: Any, problem: Problem) -> "LBFGS":
         precond = Precond.parse(precond, problem)
         return cls(precond, checked_memory(memory), LineSearch.named(linesearch))
 
@@ -44,6 +44,10 @@ class _LBFGS(Descender):
         history = History.empty(self.memory, blank.x, self.precond)
         history = history.filled_from(earlier[0]) if earlier else history
         return history, Course.begin(blank.x.dtype)
+
+    def resumed(self, memory: _Memory) -> _Memory:
+        """For the next of several subproblems."""
+        return memory[0].resumed(), Course.begin(memory[0].gamma.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         history, course = memory
@@ -110,7 +114,7 @@ def run(
     >>> bool(result.success), bool(jnp.allclose(result.x, 1.0, atol=1e-3))
     (True, True)
     """
-    make_method = functools.partial(_LBFGS.parse, memory, linesearch, precond)
+    make_method = functools.partial(LBFGS.parse, memory, linesearch, precond)
     return driver.plan(make_method, fun, x0, args, options)
 
 
@@ -144,9 +148,9 @@ def update(
     3.0
     """
 
-    def revise(method: _LBFGS, problem: Problem) -> _LBFGS:
+    def revise(method: LBFGS, problem: Problem) -> LBFGS:
         if precond is None:
             return method
         return dataclasses.replace(method, precond=Precond.parse(precond, problem))
 
-    return driver.update(_LBFGS, fun, state, args, jac, revise)
+    return driver.update(LBFGS, fun, state, args, jac, revise)

@@ -33,14 +33,18 @@ _Memory = tuple[Compact, Subspace, Course]
 
 
 @record
-class _LBFGSB(Descender):
+class LBFGSB(Descender):
     box: Box
     memory: int = static()
     linesearch: LineSearch = static()
 
     @classmethod
-    def parse(cls, bounds: Any, memory: int, linesearch: str, problem: Problem) -> "_LBFGSB":
+    def parse(cls, bounds: Any, memory: int, linesearch: str, problem: Problem) -> "LBFGSB":
         return cls(Box.parse(bounds, problem), checked_memory(memory), LineSearch.named(linesearch))
+
+    @classmethod
+    def of(cls, box: Box) -> "LBFGSB":
+        return cls(box, 10, LineSearch.named("zoom"))
 
     def start(self, blank: Point, earlier: _Memory | None) -> _Memory:
         history = History.empty(self.memory, blank.x, Precond())._replace(gram=None)
@@ -49,6 +53,12 @@ class _LBFGSB(Descender):
         if earlier:
             model = Compact.of(history.filled_from(earlier[0].history))
         return model, Subspace.none_free(model), Course.begin(blank.x.dtype)
+
+    def resumed(self, memory: _Memory) -> _Memory:
+        """For the next of several subproblems."""
+        model, subspace, _ = memory
+        history = model.history.resumed()
+        return model._replace(history=history), subspace, Course.begin(history.gamma.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         model, subspace, course = memory
@@ -150,7 +160,7 @@ def run(
     >>> result.x.round(4).tolist()
     [0.0, 0.5, 1.0]
     """
-    make_method = functools.partial(_LBFGSB.parse, bounds, memory, linesearch)
+    make_method = functools.partial(LBFGSB.parse, bounds, memory, linesearch)
     return driver.plan(make_method, fun, x0, args, options)
 
 
@@ -173,4 +183,4 @@ def update(
     >>> float(jqn.lbfgsb.update(fun, state).x)
     2.0
     """
-    return driver.update(_LBFGSB, fun, state, args, jac)
+    return driver.update(LBFGSB, fun, state, args, jac)

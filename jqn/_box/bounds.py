@@ -27,14 +27,19 @@ class Box:
     upper: Array
 
     @classmethod
-    def parse(cls, bounds: Any, problem: Problem) -> "Box":
-        layout = problem.layout
+    def parse(cls, bounds: Any, problem: Problem, layout: Layout | None = None) -> "Box":
+        layout = layout or problem.layout
         lower, upper = _sides(bounds, layout)
         lowers = layout.match(lower, "The lower side of bounds", broadcast=True, absent=-np.inf)
         uppers = layout.match(upper, "The upper side of bounds", broadcast=True, absent=np.inf)
         pairs = list(map(_representable, lowers, uppers, layout.variables))
         lowers, uppers = (list(side) for side in zip(*pairs, strict=True))
         return cls(*(layout.flatten_weights(side, problem.dtype) for side in (lowers, uppers)))
+
+    @classmethod
+    def everywhere(cls, problem: Problem) -> "Box":
+        upper: Any = np.full(problem.layout.size, np.inf, problem.dtype)
+        return cls(-upper, upper)
 
     def is_valid(self) -> Array:
         return jnp.all(_has_room(self.lower, self.upper))

@@ -17,7 +17,7 @@ from jqn._core.implicit import differentiable
 from jqn._core.layout import Layout, Variable, split
 from jqn._core.method import Method, Turn
 from jqn._core.options import DEFAULTS
-from jqn._core.problem import Problem, Signature, define
+from jqn._core.problem import Point, Problem, Signature, define
 from jqn._core.program import call_compiled
 from jqn._core.pytree import PyTree, choose, record, static, vary, varying_axes, while_loop
 from jqn._core.result import Result
@@ -59,13 +59,14 @@ def plan(
     options: Mapping[str, Any],
     batch: PyTree = None,
     define: Define = define,
+    keeps_integers: bool = False,
 ) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
     options = DEFAULTS | dict(options)
     jac, warm_start, trace = options["jac"], options["warm_start"], options["trace"]
     limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
     signature = Signature.parse(options["has_aux"], jac, options["mode"])
-    layout, variables, held = split(x0)
+    layout, variables, held = split(x0, keeps_integers)
     problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     method = make_method(problem)
     # A start shared by all devices of a shard_map parts ways if the options differ.
@@ -136,6 +137,12 @@ def run(plan: Plan) -> Result:
     return Result(differentiable(solve, *plan))
 
 
+def subsolve(problem: Problem, method: Method, rules: Rules, x: Array, memory: PyTree) -> Loop:
+    """A whole solve within another method's turn, from ``x`` and with this memory."""
+    loop = _before_first_turn(method, method.unevaluated(problem, x), memory)
+    return _finish(problem, method, rules, loop, is_warm=True)
+
+
 def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
     value = outputs.variables if outputs else [Variable((), dtype)]
     treedef: Any
@@ -161,20 +168,11 @@ def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree
 def _unstarted(problem: Problem, setup: Setup) -> State:
     x = setup.method.feasible(problem.layout.flatten(setup.variables, problem.dtype))
     earlier_memory, scale = setup.earlier or (None, jnp.zeros(()))
-    zero = jnp.zeros((), jnp.int32)
     blank = setup.method.unevaluated(problem, x)
-    loop = Loop(
-        point=blank,
-        memory=setup.method.start(blank, earlier_memory),
-        gauges=Gauges.blank(x.dtype)._replace(
-            scale=jnp.nan_to_num(scale, posinf=0).astype(x.dtype)
-        ),
+    loop = _before_first_turn(setup.method, blank, setup.method.start(blank, earlier_memory))
+    loop = loop._replace(
+        gauges=loop.gauges._replace(scale=jnp.nan_to_num(scale, posinf=0).astype(x.dtype)),
         trace=traces.blank(setup.trace_rows, x, setup.trace_iterates) if setup.trace_rows else None,
-        status=jnp.asarray(Status.RUNNING.value, jnp.int32),
-        nit=zero,
-        nfev=zero,
-        started=jnp.zeros((), bool),
-        best=None if setup.method.is_monotone else blank,
     )
     return State(
         jnp.asarray(FORMAT_VERSION, jnp.int32),
@@ -186,6 +184,21 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
         setup.signature,
         problem.value_dtype,
         problem.outputs,
+    )
+
+
+def _before_first_turn(method: Method, blank: Point, memory: PyTree) -> Loop:
+    zero = jnp.zeros((), jnp.int32)
+    return Loop(
+        point=blank,
+        memory=memory,
+        gauges=Gauges.blank(blank.x.dtype),
+        trace=None,
+        status=jnp.asarray(Status.RUNNING.value, jnp.int32),
+        nit=zero,
+        nfev=zero,
+        started=jnp.zeros((), bool),
+        best=None if method.is_monotone else blank,
     )
 
 
@@ -224,7 +237,7 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     valid = rules.is_valid() & method.is_valid()
     stalled = loop.gauges.stalled(rules, loop.nit)
     last, budget = loop.nit + 1 >= rules.maxiter, rules.maxfev - loop.nfev
-    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm, rules.uses_defaults())
+    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm, rules, loop.best)
 
     step = method.step(problem, loop.point, loop.memory, turn)
     point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
@@ -244,9 +257,8 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     best = loop.best
     if best is not None:
         is_true = True if step.check is None else step.check.happened
-        best = choose(
-            first | (is_true & is_finite(point) & (point.value <= best.value)), point, best
-        )
+        is_best = is_true & is_finite(point) & method.improves(point, best)
+        best = choose(first | is_best, point, best)
         point = choose(is_running(status) | is_converged(status), point, best)
 
     trace = loop.trace

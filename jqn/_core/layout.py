@@ -17,7 +17,11 @@ from jqn._core.pytree import PyTree
 
 
 class Variable(NamedTuple):
-    """A leaf that is optimised. A complex one takes its real parts, then its imaginary ones."""
+    """A leaf that is optimised.
+
+    A complex one takes its real parts, then its imaginary ones. An integer one, in a discrete
+    problem, takes its 16-bit digits, which any float holds exactly.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -27,8 +31,26 @@ class Variable(NamedTuple):
         return bool(jnp.issubdtype(self.dtype, jnp.complexfloating))
 
     @property
+    def digits(self) -> int:
+        return max(1, self.dtype.itemsize // 2) if self.dtype.kind in "iu" else 1
+
+    @property
     def size(self) -> int:
-        return math.prod(self.shape) * (2 if self.is_complex else 1)
+        return math.prod(self.shape) * (2 if self.is_complex else self.digits)
+
+    def parts(self, leaf: Array) -> list[Array]:
+        if self.digits > 1:
+            return [(leaf >> 16 * place) & 0xFFFF for place in range(self.digits)]
+        return [jnp.real(leaf), jnp.imag(leaf)] if self.is_complex else [leaf]
+
+    def rebuilt(self, piece: Array) -> Array:
+        """The leaf from its piece of the flat vector, with any batch axes in front."""
+        shape = piece.shape[:-1] + self.shape
+        if self.digits > 1:
+            digits = enumerate(jnp.split(piece.astype(self.dtype), self.digits, -1))
+            piece = functools.reduce(lax.bitwise_or, [d << 16 * place for place, d in digits])
+        leaf = lax.complex(*jnp.split(piece, 2, -1)) if self.is_complex else piece
+        return leaf.astype(self.dtype).reshape(shape)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +91,7 @@ class Layout:
     def flatten(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
         pieces = []
         for leaf, variable in zip(leaves, self.variables, strict=True):
-            parts = [jnp.real(leaf), jnp.imag(leaf)] if variable.is_complex else [leaf]
+            parts = variable.parts(leaf)
             pieces += [jnp.ravel(lax.convert_element_type(part, dtype)) for part in parts]
         return lax.concatenate(pieces, 0)
 
@@ -88,11 +110,7 @@ class Layout:
         """Cut the last axis into leaves; any axes before it are batch axes."""
         sizes = [variable.size for variable in self.variables]
         pieces = [flat] if len(sizes) == 1 else lax.split(flat, sizes, flat.ndim - 1)
-        leaves = []
-        for piece, variable in zip(pieces, self.variables, strict=True):
-            leaf = lax.complex(*jnp.split(piece, 2, -1)) if variable.is_complex else piece
-            leaves.append(leaf.astype(variable.dtype).reshape(flat.shape[:-1] + variable.shape))
-        return leaves
+        return [v.rebuilt(piece) for piece, v in zip(pieces, self.variables, strict=True)]
 
     def assemble(self, leaves: Sequence[Array], held: Sequence[Array] | None) -> PyTree:
         """Rebuild the pytree. With ``held=None``, as in a gradient, other leaves are ``None``."""
@@ -158,7 +176,7 @@ class Layout:
             if not isinstance(slot, Variable):
                 continue
             leaf = _as_array(entry, absent)
-            if not _is_number(leaf):
+            if not (_is_number(leaf) or (slot.dtype.kind in "biu" and _is_discrete(leaf))):
                 raise ValueError(f"{name} must hold an array where x0 does, not {leaf!r}.")
             if np.shape(leaf) != slot.shape and not (broadcast and np.ndim(leaf) == 0):
                 raise ValueError(
@@ -181,8 +199,13 @@ class Layout:
         raise ValueError(problem)
 
 
-def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
-    """Sort the leaves of ``x0`` into float variables and arrays that are held fixed."""
+def split(
+    x0: PyTree, keeps_integers: bool = False
+) -> tuple[Layout, list[Array], tuple[Array, ...]]:
+    """Sort the leaves of ``x0`` into variables and arrays that are held fixed.
+
+    Integers become floats and Booleans are held, unless it ``keeps_integers``.
+    """
     if isinstance(x0, list) and x0 and all(isinstance(item, numbers.Number) for item in x0):
         x0 = np.asarray(x0)
     leaves, treedef = jax.tree.flatten(x0)
@@ -190,8 +213,9 @@ def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
     variables: list[Array] = []
     held: list[Any] = []
     for leaf in leaves:
-        if _is_number(leaf):
-            variables.append(_as_float(leaf))
+        is_discrete = keeps_integers and _is_discrete(leaf)
+        if is_discrete or _is_number(leaf):
+            variables.append(_as_integer(leaf) if is_discrete else _as_float(leaf))
             slots.append(Variable(variables[-1].shape, variables[-1].dtype))
         elif isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype == bool):
             held.append(leaf)
@@ -209,7 +233,16 @@ def split(x0: PyTree) -> tuple[Layout, list[Array], tuple[Array, ...]]:
 
 def working_dtype(dtypes: Iterable[np.dtype]) -> np.dtype:
     """The real dtype that holds all of these, and at least float32."""
-    return np.dtype("float64" if any(jnp.finfo(dtype).bits > 32 for dtype in dtypes) else "float32")
+    is_double = any(jnp.finfo(dtype).bits > 32 for dtype in _floats(dtypes))
+    return np.dtype("float64" if is_double else "float32")
+
+
+def coarsest_eps(dtypes: Iterable[np.dtype]) -> float:
+    return max(float(jnp.finfo(dtype).eps) for dtype in _floats(dtypes))
+
+
+def _floats(dtypes: Iterable[np.dtype]) -> list[np.dtype]:
+    return [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.inexact)]
 
 
 def conjugate(leaves: Sequence[Array]) -> list[Array]:
@@ -226,6 +259,14 @@ def _is_number(leaf: Any) -> bool:
     if isinstance(leaf, Array | np.ndarray | np.generic):
         return bool(jnp.issubdtype(leaf.dtype, jnp.number))
     return isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+
+
+def _is_discrete(leaf: Any) -> bool:
+    return isinstance(leaf, int) or getattr(getattr(leaf, "dtype", None), "kind", "f") in "biu"
+
+
+def _as_integer(leaf: Any) -> Array:
+    return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
 def _as_float(leaf: Any) -> Any:

@@ -11,7 +11,7 @@ from jqn._core.layout import Layout
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree
 from jqn._core.status import Status, is_converged
-from jqn._core.stopping import Gauges
+from jqn._core.stopping import Gauges, Rules
 
 # scipy's gtol. It caps the default, √eps, which would be too loose in float32.
 _LOOSEST_DEFAULT_GTOL = 1e-5
@@ -26,7 +26,13 @@ class Turn(NamedTuple):
     stalled: Array  # Nothing has improved for long: give a verdict.
     gauges: Gauges
     is_warm: bool  # The first turn may find the memory of a warm start.
-    uses_defaults: Array | bool = True  # The caller has given no tolerance.
+    rules: Rules | None = None
+    best: Point | None = None  # so far, for a method that is not monotone
+
+    @property
+    def uses_defaults(self) -> Array | bool:
+        """Whether the caller has given no tolerance."""
+        return True if self.rules is None else self.rules.uses_defaults()
 
 
 class Check(NamedTuple):
@@ -65,6 +71,7 @@ class Method(abc.ABC):
     """
 
     is_monotone: ClassVar[bool] = True  # If not, the driver goes back to the best after a failure.
+    has_gradient: ClassVar[bool] = True  # If not, that of its points is a placeholder.
     advice: ClassVar[Mapping[Status, str]] = {}  # messages that stand in for the usual ones
     is_definite: ClassVar[bool] = True  # The conditions' Jacobian is symmetric positive definite.
     converged: ClassVar[Status] = Status.CONVERGED_GTOL  # once the `residual` is small enough
@@ -112,6 +119,10 @@ class Method(abc.ABC):
         """A vector that is zero at a solution: ``gtol`` bounds it."""
         return point.grad
 
+    def improves(self, point: Point, best: Point) -> Array:
+        """Whether a failed solve should rather return this point."""
+        return point.value <= best.value
+
     def is_stationary(self, status: Array) -> Array:
         """Whether a solve that ended so has met its `conditions`, and so has a derivative."""
         return is_converged(status)
@@ -137,6 +148,12 @@ class Method(abc.ABC):
         return None
 
     def cost(self, point: Point) -> Array | None:
+        return None
+
+    def multipliers(self, point: Point) -> Any | None:
+        return None
+
+    def violation(self, point: Point) -> Array | None:
         return None
 
     def covariance(self, point: Point, eps: float) -> Array | None:

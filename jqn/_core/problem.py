@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._core.layout import Layout, conjugate, working_dtype
+from jqn._core.layout import Layout, coarsest_eps, conjugate, working_dtype
 from jqn._core.program import CACHE_SIZE, Program, Traced, trace
 from jqn._core.pytree import PyTree, record, static, vary, varying_axes
 
@@ -54,7 +54,7 @@ class Signature:
 class Problem:
     """A smooth objective of one real vector."""
 
-    function: Traced  # variables -> (value, gradient leaves, aux)
+    function: Traced  # variables -> (value, any gradient leaves, aux)
     layout: Layout = static()
     on_batch: Traced | None = None  # the same, of a minibatch and the variables
     outputs: Layout | None = static(default=None)  # of the residuals, if fun returns those
@@ -75,7 +75,7 @@ class Problem:
     @property
     def eps(self) -> float:
         """The rounding error of the coarsest dtype in the problem."""
-        return max(float(jnp.finfo(dtype).eps) for dtype in self._dtypes)
+        return coarsest_eps(self._dtypes)
 
     def typed(self, shape: tuple[int, ...], dtype: Any = None) -> Any:
         """The type of an array in the solver's loop, with the ``shard_map`` axes of x."""
@@ -86,6 +86,8 @@ class Problem:
 
     def evaluate(self, x: Array) -> Point:
         value, grad, aux = self.function(self.layout.unflatten(x))
+        if grad is None:
+            return Point(x, value.astype(self.dtype), jnp.zeros_like(x), aux)
         flat_grad = self.layout.flatten(conjugate(grad), self.dtype)
         return Point(x, value.astype(self.dtype), flat_grad, aux)
 
@@ -110,6 +112,7 @@ def define(
     variables: list[Array],
     held: Sequence[Array],
     batch: PyTree = None,
+    with_gradient: bool = True,
 ) -> tuple[Problem, list[Array]]:
     """Trace ``fun``. Return the problem, and ``variables`` with the types it was traced on.
 
@@ -122,18 +125,23 @@ def define(
         value, grad, aux = called(fun, jac, signature, x, *inputs, *args)
         if signature.is_given:
             grad = layout.match(grad, "The gradient given by jac")
-        return _checked(value), grad, None if inputs else aux
+        return _checked(value, with_gradient), grad, None if inputs else aux
 
     args = as_tuple(args)
     function = trace_on_data(objective, args, (), variables)
     if spread := spread_like(function, variables):
-        return define(fun, args, jac, signature, layout, spread, held, batch)
+        return define(fun, args, jac, signature, layout, spread, held, batch, with_gradient)
+    if not with_gradient:
+        return Problem(function, layout), variables
 
     on_batch = None
     if batch is not None:
         on_batch = trace_on_data(objective, args[1:], (batch,), variables)
         on_batch = _with_gradient(on_batch, layout, signature)
     return Problem(_with_gradient(function, layout, signature), layout, on_batch), variables
+
+
+define_values = functools.partial(define, with_gradient=False)
 
 
 def check_callable(fun: Any, name: str = "fun") -> None:
@@ -216,7 +224,7 @@ def called(fun: Any, jac: Any, signature: Signature, *inputs: Any) -> tuple[Any,
     return output, grad, aux
 
 
-def _checked(value: Any) -> Array:
+def _checked(value: Any, is_smooth: bool) -> Array:
     if isinstance(value, tuple | list | dict) or value is None:
         raise TypeError(
             f"fun must return a scalar, not {type(value).__name__}. If it returns more, "
@@ -228,6 +236,8 @@ def _checked(value: Any) -> Array:
             f"fun must return a scalar, not an array of shape {value.shape}: "
             "sum it, or use jax.vmap over the solver for separate problems."
         )
+    if not is_smooth and jnp.issubdtype(value.dtype, jnp.integer):
+        return value.astype(float)
     if not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(
             f"fun must return a real floating-point scalar, not {value.dtype}. "

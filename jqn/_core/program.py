@@ -12,6 +12,7 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
@@ -45,7 +46,13 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __call__(self, *inputs: Any) -> PyTree:
-        results = jax.core.eval_jaxpr(self.jaxpr, (), *inputs)
+        # A constant output comes back as a Python number.
+        results = [
+            jnp.asarray(result) if isinstance(atom, Literal) else result
+            for result, atom in zip(
+                jax.core.eval_jaxpr(self.jaxpr, (), *inputs), self.jaxpr.outvars, strict=True
+            )
+        ]
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
     @property

@@ -3,13 +3,13 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._core.layout import coarsest_eps
 from jqn._core.pytree import PyTree, record
 from jqn._core.state import State
-from jqn._core.status import Status, is_converged
+from jqn._core.status import Status, is_success
 from jqn._core.trace import Trace
 
 
@@ -58,7 +58,7 @@ class Result:
     @property
     def success(self) -> Array:
         """Whether a stopping test in force holds at ``x``."""
-        return is_converged(self.status)
+        return is_success(self.status)
 
     @property
     def message(self) -> str:
@@ -97,18 +97,18 @@ class Result:
         """A least-squares fit's s²·(JᵀJ)⁻¹, on the flattened ``x``; infinite if undetermined."""
         state = self.state
         leaves = state._layout.variables + (state._outputs.variables if state._outputs else [])
-        eps = max(float(jnp.finfo(leaf.dtype).eps) for leaf in leaves)
+        eps = coarsest_eps(leaf.dtype for leaf in leaves)
         return state._method.covariance(state._loop.point, eps)
 
     @property
     def multipliers(self) -> Any:
-        """A constrained solver's Lagrange multipliers."""
-        return None
+        """A constrained solver's multipliers, ``.eq`` and ``.ineq``, for the Lagrangian f - λ·c."""
+        return self.state._method.multipliers(self.state._loop.point)
 
     @property
     def violation(self) -> Array | None:
         """A constrained solver's largest violation."""
-        return None
+        return self.state._method.violation(self.state._loop.point)
 
     @property
     def trace(self) -> Trace | None:

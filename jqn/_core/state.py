@@ -69,6 +69,8 @@ class State:
 
     @property
     def jac(self) -> PyTree:
+        if not self._method.has_gradient:
+            return None
         if self._outputs:
             return self._loop.point.detail.jacobian(self._outputs, self._layout)
         return self._layout.assemble(conjugate(self._unflatten(self._loop.point.grad)), None)

@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     CONVERGED_FTOL = 2
     CONVERGED_XTOL = 3
     CONVERGED_PRECISION = 4
+    SCHEDULE_FINISHED = 5
     MAX_ITERATIONS = 10
     MAX_EVALUATIONS = 11
     NO_PROGRESS = 12
@@ -47,6 +48,9 @@ _MESSAGES = {
     Status.CONVERGED_FTOL: "Converged: the last step changed fun by less than ftol.",
     Status.CONVERGED_XTOL: "Converged: the last step changed x by less than xtol.",
     Status.CONVERGED_PRECISION: "Converged: any further decrease is lost in rounding.",
+    Status.SCHEDULE_FINISHED: (
+        "The schedule is finished: x is the best point seen, which need not be a minimum."
+    ),
     Status.MAX_ITERATIONS: (
         "Reached maxiter: raise it, or go on from result.x with warm_start=result.state."
     ),
@@ -81,6 +85,10 @@ def is_running(code: Array) -> Array:
 
 def is_converged(code: Array) -> Array:
     return functools.reduce(operator.or_, [code == status.value for status in _CONVERGED])
+
+
+def is_success(code: Array) -> Array:
+    return is_converged(code) | (code == Status.SCHEDULE_FINISHED.value)
 
 
 def first_that_holds(*cases: tuple[Array, Status | Array], otherwise: Status | Array) -> Array:

@@ -79,6 +79,36 @@ class Rules:
             default &= tolerance == 0
         return default
 
+    def threshold(self, default_tolerance: float, gauges: "Gauges") -> Array:
+        """The optimality at which to stop."""
+        # Small in itself and against the start. The x_size keeps a run to infinity from passing.
+        relative = jnp.minimum(1, gauges.scale / jnp.maximum(1, gauges.x_size))
+        return jnp.where(self.uses_defaults(), default_tolerance * relative, self.gtol)
+
+    def small_changes(self, change: "Change", x_size: Array) -> list[tuple[Array, Status]]:
+        """Whether each of ``ftol`` and ``xtol`` that is in force holds, with its status."""
+        cases = []
+        if self.ftol is not None:
+            size = jnp.maximum(1, jnp.maximum(abs(change.old_value), abs(change.new_value)))
+            small = abs(change.old_value - change.new_value) < self.ftol * size
+            cases.append((change.complete & small, Status.CONVERGED_FTOL))
+        if self.xtol is not None:
+            small = change.step_size < self.xtol * (self.xtol + x_size)
+            cases.append((change.complete & small, Status.CONVERGED_XTOL))
+        return cases
+
+
+@record
+class InnerRules(Rules):
+    """For a subproblem, where the rounding floor is as good an end as ``gtol``."""
+
+    @classmethod
+    def of(cls, gtol: Array, maxiter: Array | int, maxfev: Array) -> "InnerRules":
+        return cls(gtol, jnp.zeros((), bool), None, None, jnp.asarray(maxiter, np.int32), maxfev)
+
+    def threshold(self, default_tolerance: float, gauges: "Gauges") -> Array:
+        return self.gtol
+
 
 class Gauges(NamedTuple):
     """What the stopping tests know of the current point and the way there."""
@@ -133,24 +163,12 @@ def judge(
     nfev: Array,
 ) -> Array:
     """The status after a turn. ``verdict`` is the method's own: ``RUNNING`` if it can go on."""
-    defaults = rules.uses_defaults()
-    # Small in itself and against the start. The x_size keeps a run to infinity from passing.
-    relative = jnp.minimum(1, gauges.scale / jnp.maximum(1, gauges.x_size))
-    default_gtol = default_tolerance * relative
-    cases: list[tuple[Array, Status | Array]] = [
-        (verdict == Status.NON_FINITE.value, Status.NON_FINITE),
-        (gauges.optimality <= jnp.where(defaults, default_gtol, rules.gtol), converged),
-    ]
-    if rules.ftol is not None:
-        size = jnp.maximum(1, jnp.maximum(abs(change.old_value), abs(change.new_value)))
-        small = abs(change.old_value - change.new_value) < rules.ftol * size
-        cases.append((change.complete & small, Status.CONVERGED_FTOL))
-    if rules.xtol is not None:
-        small = change.step_size < rules.xtol * (rules.xtol + gauges.x_size)
-        cases.append((change.complete & small, Status.CONVERGED_XTOL))
+    is_floor = verdict == Status.CONVERGED_PRECISION.value
     return first_that_holds(
-        *cases,
-        ((verdict == Status.CONVERGED_PRECISION.value) & ~defaults, Status.NO_PROGRESS),
+        (verdict == Status.NON_FINITE.value, Status.NON_FINITE),
+        (gauges.optimality <= rules.threshold(default_tolerance, gauges), converged),
+        *rules.small_changes(change, gauges.x_size),
+        (is_floor & ~rules.uses_defaults(), Status.NO_PROGRESS),
         (verdict != Status.RUNNING.value, verdict),
         (nit >= rules.maxiter, Status.MAX_ITERATIONS),
         (nfev >= rules.maxfev, Status.MAX_EVALUATIONS),

@@ -125,5 +125,9 @@ class History(NamedTuple):
     def emptied(self, when: Array) -> "History":
         return self._replace(ring=self.ring._replace(rho=jnp.where(when, 0, self.ring.rho)))
 
+    def resumed(self) -> "History":
+        """For a new problem with no precond. With no pair, its first gradient sets the scale."""
+        return self._replace(gamma=jnp.where(jnp.any(self.ring.rho > 0), self.gamma, 0))
+
     def _preconditioned(self, vector: Array, precond: Precond) -> Array:
         return precond(vector if self.scaling is None else self.scaling.diagonal * vector)

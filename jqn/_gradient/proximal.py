@@ -14,6 +14,7 @@ from jqn._box.bounds import Box
 from jqn._core import driver
 from jqn._core.arithmetic import dot, once, total
 from jqn._core.floor import is_finite, rounding
+from jqn._core.layout import Layout
 from jqn._core.options import checked_positive
 from jqn._core.problem import Point, Problem, as_data
 from jqn._core.program import Traced, trace
@@ -39,17 +40,18 @@ class FlatProx:
     valid: Array
 
     @classmethod
-    def parse(cls, prox: Any, problem: Problem) -> "FlatProx":
+    def parse(cls, prox: Any, problem: Problem, layout: Layout | None = None) -> "FlatProx":
+        """It acts on x, or on vectors of another ``layout``."""
         if not isinstance(prox, proxes.Prox):
             raise TypeError(
                 f"prox must come from jqn.prox, such as jqn.prox.l1(0.1), and not be {prox!r}. "
                 "For your own, use jqn.prox.custom(operator, penalty)."
             )
-        layout, dtype = problem.layout, problem.dtype
+        layout, dtype = layout or problem.layout, problem.dtype
         parameters: Any = prox._parameters
         is_flat = prox._entrywise and not any(variable.is_complex for variable in layout.variables)
         if is_flat and prox._entrywise == "bounds":
-            parameters = jax.tree.leaves(Box.parse(parameters, problem))
+            parameters = jax.tree.leaves(Box.parse(parameters, problem, layout))
         elif is_flat:
             parameters = [layout.weights(each, "The prox's strength", dtype) for each in parameters]
         prox = dataclasses.replace(prox, _parameters=as_data(tuple(parameters)))
@@ -72,6 +74,13 @@ class FlatProx:
     def value(self, x: Array) -> Array | float:
         """A constraint is taken to hold: every x comes from its projection."""
         return 0.0 if self.penalty is None else self.penalty(x)
+
+    def inside(self, x: Array) -> Array:
+        """x, or a point near it where g is finite."""
+        if self.penalty is None:
+            return jnp.where(self.valid, self.operator(x, jnp.ones_like(x[0])), x)
+        is_inside = jnp.isfinite(self.value(x)) | ~jnp.isfinite(total(x - x))
+        return jnp.where(is_inside, x, self.operator(x, jnp.ones_like(x[0])))
 
 
 class Detail(NamedTuple):
@@ -120,11 +129,7 @@ class Proximal(Stepper):
         return self.prox.valid & is_valid_rate(self.learning_rate)
 
     def feasible(self, x: Array) -> Array:
-        if self.prox.penalty is None:
-            inside = self.prox.operator(x, jnp.ones_like(x[0]))
-            return jnp.where(self.prox.valid, inside, x)
-        is_inside = jnp.isfinite(self.prox.value(x)) | ~jnp.isfinite(total(x - x))
-        return jnp.where(is_inside, x, self.prox.operator(x, jnp.ones_like(x[0])))
+        return self.prox.inside(x)
 
     def unevaluated(self, problem: Problem, x: Array) -> Point:
         blank = problem.unevaluated(x)

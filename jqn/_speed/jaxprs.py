@@ -50,6 +50,12 @@ def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
             yield from equations(inner)
 
 
+def has_opaque_calls(jaxpr: Jaxpr) -> bool:
+    """Whether it takes a value from outside JAX, which JAX cannot differentiate."""
+    outside = {"pure_callback", "io_callback", "ffi_call"}
+    return any(equation.primitive.name in outside for equation in equations(jaxpr))
+
+
 def bind(equation: Equation, *operands: Any) -> list[Array]:
     """Apply one equation to new operands."""
     primitive = equation.primitive

@@ -19,7 +19,7 @@ from jqn._core.problem import (
     spread_like,
     trace_on_data,
 )
-from jqn._core.program import derivative_key
+from jqn._core.program import Traced, derivative_key
 from jqn._core.pytree import PyTree, record, static
 from jqn._speed.jaxprs import equations
 
@@ -48,6 +48,21 @@ class System(Problem):
 
     is_forward: bool = static(default=True)
     key: Hashable = static(default=None)
+
+    @classmethod
+    def of(
+        cls, function: Traced, layout: Layout, outputs: Layout | None, signature: Signature
+    ) -> "System":
+        names = {equation.primitive.name for equation in equations(function.program.jaxpr)}
+        is_forward = signature.gradient != "reverse" and "custom_vjp_call" not in names
+
+        def differentiate(closure: Callable[..., Any], x: list[Array]) -> Any:
+            if is_forward:
+                return jax.jvp(lambda x: closure(x)[0], [x], [x])
+            return jax.grad(lambda x: jnp.sum(closure(x)[0]))(x)
+
+        key = None if signature.is_given else derivative_key(function, differentiate)
+        return cls(function, layout, None, outputs, is_forward, key)
 
     @property
     def size(self) -> int:
@@ -101,7 +116,7 @@ def define(
         residuals, matrix, aux = called(
             fun, jac, signature, layout.assemble(variables, held), *args
         )
-        outputs, leaves = _checked(residuals)
+        outputs, leaves = checked_residuals(residuals)
         layouts.append(outputs)
         dtype = working_dtype(leaf.dtype for leaf in outputs.variables + layout.variables)
         columns = outputs.matrix(layout, matrix, "jac", dtype).T if signature.is_given else None
@@ -110,19 +125,10 @@ def define(
     function = trace_on_data(flat, as_tuple(args), variables)
     if spread := spread_like(function, variables):
         return define(fun, args, jac, signature, layout, spread, held)
-    names = {equation.primitive.name for equation in equations(function.program.jaxpr)}
-    is_forward = signature.gradient != "reverse" and "custom_vjp_call" not in names
-
-    def differentiate(closure: Callable[..., Any], x: list[Array]) -> Any:
-        if is_forward:
-            return jax.jvp(lambda x: closure(x)[0], [x], [x])
-        return jax.grad(lambda x: jnp.sum(closure(x)[0]))(x)
-
-    key = None if signature.is_given else derivative_key(function, differentiate)
-    return System(function, layout, None, layouts[-1], is_forward, key), variables
+    return System.of(function, layout, layouts[-1], signature), variables
 
 
-def _checked(residuals: PyTree) -> tuple[Layout, list[Array]]:
+def checked_residuals(residuals: PyTree, name: str = "fun") -> tuple[Layout, list[Array]]:
     is_numbers = isinstance(residuals, list) and all(
         isinstance(entry, Array | int | float | complex | np.generic) and np.ndim(entry) == 0
         for entry in residuals
@@ -132,8 +138,9 @@ def _checked(residuals: PyTree) -> tuple[Layout, list[Array]]:
     except ValueError:
         outputs = None
     if outputs is None or not all(isinstance(slot, Variable) for slot in outputs.slots):
+        hint = " If it returns more, pass has_aux=True for (residuals, aux)." * (name == "fun")
         raise TypeError(
-            f"fun must return residuals: numbers, arrays or a pytree of them, not {residuals!r}. "
-            "If it returns more, pass has_aux=True for (residuals, aux)."
+            f"{name} must return residuals: numbers, arrays or a pytree of them, "
+            f"not {residuals!r}.{hint}"
         )
     return outputs, leaves

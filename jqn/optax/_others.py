@@ -12,7 +12,7 @@ from jqn._core.floor import is_finite
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, vary, varying_axes
 from jqn._gradient.proximal import FlatProx, as_constraint
-from jqn.lbfgsb import _LBFGSB
+from jqn.lbfgsb import LBFGSB
 from jqn.olbfgs import _OnlineLBFGS
 from jqn.optax._adapter import fast, landing, memory_of, posed, searching
 from jqn.owlqn import _OWLQN
@@ -40,7 +40,7 @@ def lbfgsb(
     """
     return _counted(
         searching(
-            lambda problem, memory: _LBFGSB.parse(
+            lambda problem, memory: LBFGSB.parse(
                 bounds, memory_of(memory_size, memory), linesearch, problem
             )
         )

@@ -12,6 +12,8 @@ A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
     differences  It takes finite differences, which magnify rounding: two forms part ways.
     bounds   It takes ``bounds``, or a box.
     parses   It takes ``bounds`` in all their spellings.
+    leaps    One iteration is a whole subproblem, and may be all that it takes.
+    blind    It uses no gradient. It has no ``gtol`` and finds half the digits, so its tests differ.
     l1       It takes ``l1``, or that prox.
 
 Two more traits save time, by leaving out solvers for which a test would repeat another's code.
@@ -21,7 +23,9 @@ Two more traits save time, by leaving out solvers for which a test would repeat 
     trees    It handles the caller's pytrees itself, or stands for those that leave it to the core.
 """
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -43,7 +47,7 @@ class Solver:
 
     def update(self, fun, state, args=()):
         again = self.spelt(self.options).items()
-        callables = {k: v for k, v in again if k in ("optimizer", "projection", "prox")}
+        callables = {k: v for k, v in again if k in ("ineq", "optimizer", "projection", "prox")}
         return self.module.update(fun, state, args, **callables)
 
     def spelt(self, options):
@@ -118,6 +122,11 @@ def _with_jac_past_batch(options):
     return options | {"jac": _past_batch(options["jac"])} if "jac" in options else options
 
 
+def _slack(x, *args):
+    """A constraint that holds everywhere."""
+    return 2 + jnp.tanh(jnp.real(jnp.sum(jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))[0])))
+
+
 MOMENTUM = optax.chain(optax.clip_by_global_norm(100.0), optax.sgd(0.003, 0.9))
 SEARCH = "search valley adapts floor"
 SOLVERS = {
@@ -146,6 +155,13 @@ SOLVERS = {
     "newton_damped": Solver(jqn.newton, "floor", learning_rate=0.5),
     "newton_cg": Solver(jqn.newton_cg, "valley adapts floor own"),
     "saddle_free_newton": Solver(jqn.saddle_free_newton, "valley adapts floor own looks"),
+    "augmented_lagrangian": Solver(
+        jqn.augmented_lagrangian, "adapts floor own bounds leaps", ineq=_slack
+    ),
+    "penalty": Solver(jqn.penalty, "leaps", ineq=_slack, polish=False),
+    "admm": Proximal(jqn.admm, "adapts floor own l1 leaps"),
+    "nelder_mead": Solver(jqn.nelder_mead, "blind"),
+    "annealing": Solver(jqn.annealing, "blind", key=jax.random.key(0)),
     "gauss_newton": System(jqn.gauss_newton, ""),
     "levenberg_marquardt": System(jqn.levenberg_marquardt, "own trees"),
     "matrix_free": System(jqn.levenberg_marquardt, "own looks", matrix_free=True),
@@ -162,10 +178,8 @@ def pytest_generate_tests(metafunc):
     if metafunc.config.getoption("every_solver"):
         needed -= {"own", "trees"}
     fit = {name: solver for name, solver in SOLVERS.items() if needed <= solver.traits}
-    if (
-        not needed & {"system", "roots"}
-        and metafunc.module.__name__.split(".")[-1] != "test_stored"
-    ):
-        fit = {name: solver for name, solver in fit.items() if "scalar" not in solver.traits}
+    if metafunc.module.__name__.split(".")[-1] != "test_stored":
+        unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
+        fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
     assert fit, f"no solver has the traits {needed}"
     metafunc.parametrize("solver", fit.values(), ids=fit)

@@ -217,7 +217,7 @@ def test_many_leaves_do_not_multiply_the_program(solver):
 
     leaves = 500
     extra = solver_size({f"p{i}": 0.0 for i in range(leaves)}) - solver_size(np.zeros(leaves))
-    assert extra < 25 * leaves
+    assert extra < (75 if "leaps" in solver.traits else 25) * leaves  # fun appears more than once
 
 
 @pytest.mark.needs("trees", "values")

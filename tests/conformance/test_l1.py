@@ -14,7 +14,9 @@ def test_zero_orthant_step(solver, c):
     for x0 in (0.0, 3.0, -3.0):
         result = solver.run(lambda x: (x - 1) ** 2 / 2, x0, l1=c)
         assert result.success
-        assert_allclose(result.x, max(1 - c, 0), rtol=1e-7, atol=0)
+        # At c = 1 the threshold is met exactly, and ADMM's multiplier reaches it only in the limit.
+        slack = 2e-8 if c == 1 and "leaps" in solver.traits else 0
+        assert_allclose(result.x, max(1 - c, 0), rtol=1e-7, atol=slack)
         assert_allclose(result.fun, (result.x - 1) ** 2 / 2 + c * abs(result.x))
 
 

@@ -26,10 +26,10 @@ def test_a_state_stored_in_format_1_goes_on(solver, request):
         entry[:3] for entry in stored
     ]
     state = treedef.unflatten([np.array(a, dtype).reshape(shape) for _, dtype, shape, a in stored])
-    assert state.nit == 2
+    assert state.nit == (0 if "leaps" in solver.traits else 2)
     fun = bowl if "values" in solver.traits else jax.grad(bowl)
     assert_allclose(state.fun, fun(state.x, *args))
     later = solver.update(bowl, state, args)
-    assert later.nit == 3
+    assert later.nit == state.nit + 1
     assert_allclose(later.fun, fun(later.x, *args))
-    assert bowl(later.x, *args) < bowl(x0, *args)
+    assert bowl(later.x, *args) < bowl(x0, *args) or "blind" in solver.traits

@@ -1,0 +1,1 @@
+"""Nonlinear constraints: how they are measured, and the methods that meet them."""

@@ -1,0 +1,102 @@
+"""Nelder-Mead against scipy's steps and its known traps."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.optimize
+from numpy.testing import assert_allclose
+
+from jqn import Status, nelder_mead
+from tests.objectives import Spy, bowl, rosenbrock
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_it_tries_the_points_of_scipys_adaptive_method(n):
+    simplex, theirs, spy = np.random.default_rng(0).normal(size=(n + 1, n)), [], Spy(bowl)
+
+    def noted(x):
+        theirs.append(x.copy())
+        return float(bowl(x, 0.5))
+
+    options = {"initial_simplex": simplex, "maxfev": 60}
+    scipy.optimize.minimize(
+        noted, simplex[0], method="Nelder-Mead", options=options | {"adaptive": True}
+    )
+    nelder_mead.run(spy, simplex[0], (0.5,), **options)
+    assert_allclose(spy.drain(), theirs, atol=1e-10)
+
+
+def test_mckinnons_example_is_restarted():
+    def fun(p):
+        return jnp.where(p[0] <= 0, 360, 6) * p[0] ** 2 + p[1] + p[1] ** 2
+
+    simplex = [[0, 0], [1, 1], [(1 + 33**0.5) / 8, (1 - 33**0.5) / 8]]
+    options = {"initial_simplex": simplex}
+    trapped = scipy.optimize.minimize(fun, [0, 0], method="Nelder-Mead", options=options)
+    assert_allclose(trapped.x, 0, atol=1e-3)
+    for tolerance in ({}, {"xtol": 1e-3}, {"ftol": 1e-8}, {"xatol": 1e-4, "fatol": 1e-4}):
+        result = nelder_mead.run(fun, [0, 0], **options, **tolerance)
+        assert result.success
+        assert_allclose(result.x, [0, -0.5], atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x0", "bounds", "answer"),
+    [
+        (lambda x: x**2 - 3, 4.0, (0, 4), 0),
+        (lambda x: (x**2 - 1) ** 2, 0.5, None, 1),
+        (lambda x: jnp.where(abs(x).max() <= 1, jnp.linalg.norm(x), jnp.inf), [0.1, 0.1], None, 0),
+        (lambda x: x - 10 * jnp.log(x), 500.0, None, 10),
+        (lambda x: jnp.where(x > 1.05, (x - 3) ** 2, jnp.nan), 1.0, None, 3),
+        (jnp.abs, 1.1, None, 0),
+        (lambda x: bowl(x, 0.9), np.ones(4), (-1, 1), 0.9),
+        (rosenbrock, np.zeros(8), None, 1),
+        (lambda x: rosenbrock(x / 1e-12), np.zeros(2), None, 1e-12),
+    ],
+)
+def test_walls_kinks_and_collapse(fun, x0, bounds, answer):
+    result = nelder_mead.run(fun, x0, bounds=bounds)
+    assert result.success
+    assert_allclose(abs(result.x), answer, rtol=1e-5, atol=0 if answer else 1e-6)
+
+
+def test_no_finite_vertex_stops_it():
+    for value in (np.nan, np.inf):
+        result = nelder_mead.run(lambda x, c: x.sum() + c, [1.0, 2.0], (value,))
+        assert (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 3)
+
+
+def test_a_black_box_under_vmap_pays_only_for_its_own_steps():
+    calls = []
+
+    def black_box(x):
+        calls.append(x)
+        return np.float64(scipy.optimize.rosen(np.array(x)))
+
+    def fun(x):
+        return jax.pure_callback(black_box, jax.ShapeDtypeStruct((), x.dtype), x)
+
+    starts = np.random.default_rng(0).uniform(0, 2, (3, 3))
+    result = jax.vmap(lambda x0: nelder_mead.run(fun, x0, xtol=1e-5))(starts)
+    assert_allclose(result.x, 1, atol=1e-3)
+    assert (result.nfev.sum(), result.jac) == (len(calls), None)
+    assert (result.nfev < 2 * result.nit).all()
+
+
+def test_looser_tolerances_cost_less_and_are_named():
+    results = [nelder_mead.run(rosenbrock, [-1.2, 1.0], xtol=xtol) for xtol in (1e-2, 1e-12, 1e-30)]
+    assert [r.status for r in results[:2]] == [Status.CONVERGED_XTOL] * 2
+    assert results[0].nfev < results[1].nfev <= results[2].nfev < 2000
+    assert_allclose(results[1].x, 1, atol=1e-11)
+    assert nelder_mead.run(rosenbrock, [-1.2, 1.0], ftol=1e-6).status == Status.CONVERGED_FTOL
+
+
+def test_a_simplex_of_pytrees_and_of_the_wrong_size():
+    def fun(p):
+        return (p["a"] - 1) ** 2 + (p["b"] + 2) ** 2
+
+    simplex = {"a": np.array([0.0, 5, 0]), "b": np.array([0.0, 0, 5])}
+    assert_allclose(nelder_mead.run(fun, {"a": 0, "b": 0}, initial_simplex=simplex).x["b"], -2)
+    with pytest.raises(ValueError, match="first axis of 4 vertices"):
+        nelder_mead.run(rosenbrock, np.zeros(3), initial_simplex=np.eye(3))
