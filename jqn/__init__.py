@@ -27,6 +27,7 @@ from jqn import (
     optax,
     owlqn,
     penalty,
+    plot,
     projected_gradient,
     prox,
     proximal_gradient,
@@ -39,12 +40,18 @@ from jqn import (
     subgradient,
 )
 from jqn._constrained.kkt import kkt
+from jqn._core.callback import Iterate
 from jqn._core.result import Result
 from jqn._core.state import State
 from jqn._core.status import Status
+from jqn._multistart import Starts, multistart
+from jqn._scipy.minimize import minimize, scipy_method
+from jqn._scipy.systems import least_squares, root
 
 __all__ = [
+    "Iterate",
     "Result",
+    "Starts",
     "State",
     "Status",
     "adadelta",
@@ -65,7 +72,10 @@ __all__ = [
     "kkt",
     "lbfgs",
     "lbfgsb",
+    "least_squares",
     "levenberg_marquardt",
+    "minimize",
+    "multistart",
     "nelder_mead",
     "newton",
     "newton_cg",
@@ -74,11 +84,14 @@ __all__ = [
     "optax",
     "owlqn",
     "penalty",
+    "plot",
     "projected_gradient",
     "prox",
     "proximal_gradient",
     "rmsprop",
+    "root",
     "saddle_free_newton",
+    "scipy_method",
     "secant",
     "sgd",
     "sr1",

@@ -100,6 +100,9 @@ def run(
         mode: ``"forward"`` for a ``fun`` that reverse mode cannot differentiate.
         warm_start: The state of a similar problem, whose curvature is kept.
         trace: ``True`` records each iteration; ``"x"`` records the iterates too.
+        progress: Show a tqdm bar, one for a whole batch.
+        callback: A Python function, called with a `jqn.Iterate` after each iteration. It stops the
+            solve by returning ``True`` or raising ``StopIteration``.
         linear_solver: ``linear_solver(times, b)`` solves ``times(v) = b`` for the derivative of
             the solution, in place of the default (docs/derivatives.md).
 

@@ -36,7 +36,7 @@ _REGROWTH = 1000.0
 
 class _Memory(NamedTuple):
     simplex: Simplex
-    first_value: Array  # the highest finite one of the first simplex
+    first_value: Array  # that is finite
     restart_x: Array  # where the simplex last collapsed
     restart_value: Array  # infinite until it has
 
@@ -90,9 +90,8 @@ class _NelderMead(DerivativeFree):
         simplex, must_shrink = memory.simplex.told(x, value)
         extents = simplex.extents(best.x)
         best = best._replace(detail=largest(extents))
-        is_early = jnp.any(memory.simplex.pending) & jnp.isinf(memory.restart_value)
-        highest = jnp.where(is_early & (value < jnp.inf), value, -jnp.inf)
-        memory = memory._replace(first_value=jnp.maximum(memory.first_value, highest))
+        is_new = turn.first | ~jnp.isfinite(memory.first_value)
+        memory = memory._replace(first_value=jnp.where(is_new, best.value, memory.first_value))
 
         moved = once(simplex.is_at_rest & ~must_shrink)
         judged = functools.partial(self._judged, problem, best, memory, turn)
@@ -147,7 +146,7 @@ class _NelderMead(DerivativeFree):
         defaults = turn.uses_defaults & jnp.asarray(self.absolute is None)
         is_level = spread <= eps**0.5 * abs(best.value) + eps * (memory.first_value - best.value)
         is_small = is_restart | jnp.all(extents <= eps**0.5 * _edges(best.x) / _EDGE)
-        is_blurred = jnp.all(extents <= 2 * eps * abs(best.x))
+        is_blurred = jnp.all(extents <= 2 * eps * (abs(best.x) + eps * _LEAST_SIZE))
         is_blurred |= defaults & (spread <= eps * abs(best.value))
         return first_that_holds(
             *cases,

@@ -2,6 +2,7 @@ import os
 
 # Beside other workers, OpenBLAS's threads spin for minutes. It reads this when it is loaded.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "Agg"  # Examples draw, and must open no window.
 
 import jax
 import pytest

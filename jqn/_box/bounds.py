@@ -84,11 +84,13 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
 def _from_scipy(side: Any, layout: Layout) -> Any:
     """scipy keeps a scalar as one entry, and knows only flat vectors."""
     if np.size(side) == 1:
-        return np.asarray(side).item()
-    if np.shape(side) != (layout.size,):
+        return np.asarray(side).item() if is_known(side) else jnp.reshape(side, ())
+    if np.shape(side) != (sum(variable.size for variable in layout.variables),):
         return side
     ends = np.cumsum([variable.size for variable in layout.variables])[:-1]
-    pieces: Any = zip(np.split(side, ends), layout.variables, strict=True)
+    pieces: Any = zip(
+        (np if is_known(side) else jnp).split(side, ends), layout.variables, strict=True
+    )
     return layout.assemble([piece.reshape(variable.shape) for piece, variable in pieces], None)
 
 

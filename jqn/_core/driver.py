@@ -12,15 +12,19 @@ from jax import Array
 
 from jqn._core import trace as traces
 from jqn._core.arithmetic import largest
+from jqn._core.callback import Callback
 from jqn._core.floor import is_finite
 from jqn._core.implicit import differentiable
 from jqn._core.layout import Layout, Variable, split
 from jqn._core.method import Method, Turn
 from jqn._core.options import DEFAULTS
 from jqn._core.problem import Point, Problem, Signature, define
+from jqn._core.problem import define as define_smooth
 from jqn._core.program import call_compiled
+from jqn._core.progress import with_progress
 from jqn._core.pytree import PyTree, choose, record, static, vary, varying_axes, while_loop
 from jqn._core.result import Result
+from jqn._core.sharded import spread
 from jqn._core.state import FORMAT_VERSION, Loop, State
 from jqn._core.status import Status, first_that_holds, is_converged, is_running
 from jqn._core.stopping import Change, Gauges, Rules, judge
@@ -43,6 +47,9 @@ class Setup:
     signature: Signature = static()
     trace_rows: int = static()
     trace_iterates: bool = static()
+    callback: Callback | None = static()
+    progress: bool = static()
+    is_uneven: bool = static(default=False)  # A batch's slowest members are to finish alone.
 
 
 class Plan(NamedTuple):
@@ -67,6 +74,7 @@ def plan(
     limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
     signature = Signature.parse(options["has_aux"], jac, options["mode"])
     layout, variables, held = split(x0, keeps_integers)
+    layout = spread(layout, variables, may_pad=define is define_smooth)
     problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     method = make_method(problem)
     # A start shared by all devices of a shard_map parts ways if the options differ.
@@ -78,11 +86,24 @@ def plan(
     rules = Rules.parse(problem.dtype, **limits)
     earlier = None if warm_start is None else _inheritance(warm_start, method, problem)
     rows = traces.rows_needed(trace, rules.maxiter)
-    setup = Setup(method, rules, variables, held, earlier, signature, rows, trace == "x")
+    setup = Setup(
+        method,
+        rules,
+        variables,
+        held,
+        earlier,
+        signature,
+        rows,
+        trace == "x",
+        Callback.parse(options["callback"]),
+        bool(options["progress"]),
+    )
     return Plan(problem, setup, options["linear_solver"])
 
 
 def init(plan: Plan) -> State:
+    if plan.setup.progress:
+        raise ValueError("progress is for run. A loop of your own can wrap itself in tqdm.")
     state: State = call_compiled(_init, plan.problem, plan.setup)
     return state
 
@@ -111,8 +132,8 @@ def update(
             "give update the same function, with args of the same types."
         )
     method = revise(method, problem) if revise else method
-    loop = call_compiled(_iterate, problem, method, state._rules, state._loop)
-    return dataclasses.replace(state, _loop=loop)
+    following: State = call_compiled(_iterate, problem, method, state)
+    return following
 
 
 def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:
@@ -140,7 +161,7 @@ def run(plan: Plan) -> Result:
 def subsolve(problem: Problem, method: Method, rules: Rules, x: Array, memory: PyTree) -> Loop:
     """A whole solve within another method's turn, from ``x`` and with this memory."""
     loop = _before_first_turn(method, method.unevaluated(problem, x), memory)
-    return _finish(problem, method, rules, loop, is_warm=True)
+    return _advance(problem, method, rules, None, loop, is_warm=True)
 
 
 def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
@@ -156,6 +177,12 @@ def _inheritance(state: State, method: Method, problem: Problem) -> tuple[PyTree
         raise TypeError(f"warm_start must be a state, such as result.state, not {type(state)}.")
     if type(state._method) is not type(method):
         raise ValueError("warm_start comes from another solver: give a state of this one.")
+    if state._loop.memory is None:
+        raise ValueError("multistart keeps no memory in .all: give warm_start=result.best.state.")
+    if state._layout != problem.layout and not (
+        state._layout.is_in_order and problem.layout.is_in_order
+    ):
+        raise ValueError("warm_start must come from an x that is sharded as x0 is.")
     shape = state._loop.point.x.shape
     if shape != (problem.layout.size,):
         raise ValueError(
@@ -184,6 +211,8 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
         setup.signature,
         problem.value_dtype,
         problem.outputs,
+        setup.callback,
+        None if problem.layout.is_in_order else jnp.zeros(problem.layout.rows, bool),
     )
 
 
@@ -202,37 +231,69 @@ def _before_first_turn(method: Method, blank: Point, memory: PyTree) -> Loop:
     )
 
 
+def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
+    return lambda problem, *args: problem.layout.on_mesh(function, problem, *args)
+
+
+@_on_mesh
 def _init(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
     loop = _turn(problem, setup.method, setup.rules, state._loop, setup.earlier is not None)
     return dataclasses.replace(state, _loop=vary(loop, varying_axes(loop)))
 
 
+@_on_mesh
 def _run(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
-    finish = functools.partial(_finish, is_warm=setup.earlier is not None)
-    loop = accelerated(finish, problem, setup.method, setup.rules, state._loop)
+    advance = functools.partial(_advance, is_warm=setup.earlier is not None)
+    operands = problem, setup.method, setup.rules, _viewer(state), state._loop
+    if setup.progress:
+        loop = with_progress(advance, setup.rules.maxiter, *operands)
+    else:
+        loop = accelerated(advance, *operands, is_uneven=setup.is_uneven)
     return dataclasses.replace(state, _loop=loop)
 
 
-def _finish(problem: Problem, method: Method, rules: Rules, start: Loop, is_warm: bool) -> Loop:
-    return while_loop(
-        lambda loop: is_running(loop.status),
-        lambda loop: _turn(problem, method, rules, loop, is_warm),
-        start,
-    )
-
-
-def _iterate(problem: Problem, method: Method, rules: Rules, start: Loop) -> Loop:
+@_on_mesh
+def _iterate(problem: Problem, method: Method, state: State) -> State:
     """Take turns until one moves: a failed search and its retry are one iteration."""
+    operands = problem, method, state._rules, _viewer(state), state._loop, state.nit + 1
+    # JAX's own vmap would show a callback the turns that it throws away.
+    loop = accelerated(_advance, *operands) if state._callback else _advance(*operands)
+    return dataclasses.replace(state, _loop=loop)
+
+
+def _viewer(state: State) -> State | None:
+    """What a callback needs beside the loop."""
+    nothing: Any = None
+    return dataclasses.replace(state, _loop=nothing) if state._callback else None
+
+
+def _advance(
+    problem: Problem,
+    method: Method,
+    rules: Rules,
+    viewer: State | None,
+    start: Loop,
+    until: Array | None = None,
+    is_warm: bool = False,
+) -> Loop:
+    """Take turns up to this many iterations, or to the end."""
     return while_loop(
-        lambda loop: is_running(loop.status) & (loop.nit == start.nit),
-        lambda loop: _turn(problem, method, rules, loop, is_warm=False),
+        lambda loop: is_running(loop.status) & (True if until is None else loop.nit < until),
+        lambda loop: _turn(problem, method, rules, loop, is_warm, viewer),
         start,
     )
 
 
-def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: bool) -> Loop:
+def _turn(
+    problem: Problem,
+    method: Method,
+    rules: Rules,
+    loop: Loop,
+    is_warm: bool,
+    viewer: State | None = None,
+) -> Loop:
     first = ~loop.started
     valid = rules.is_valid() & method.is_valid()
     stalled = loop.gauges.stalled(rules, loop.nit)
@@ -253,6 +314,10 @@ def _turn(problem: Problem, method: Method, rules: Rules, loop: Loop, is_warm: b
     tolerance = method.default_tolerance(problem.eps), method.converged
     status = judge(rules, *tolerance, judged, change, step.verdict, nit, nfev)
     status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
+    if viewer and viewer._callback:
+        seen = dataclasses.replace(viewer, _loop=loop._replace(point=point, nit=nit, nfev=nfev))
+        stops = viewer._callback.wants_to_stop(seen, step.moved & is_running(loop.status))
+        status = first_that_holds((stops & is_running(status), Status.STOPPED), otherwise=status)
 
     best = loop.best
     if best is not None:

@@ -38,16 +38,19 @@ def _following(
 ) -> Callable[Arguments, Outcome]:
     signature = _spelt_out(inspect.signature(plan)).replace(return_annotation=outcome)
 
-    @functools.wraps(plan)
-    def function(*args: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+    def checked(*args: Arguments.args, **options: Arguments.kwargs) -> Plan:
         for name in options.keys() - signature.parameters.keys():
             nearest = difflib.get_close_matches(name, signature.parameters, 1)
             hint = f"Did you mean {nearest[0]!r}?" if nearest else "See help() for those it has."
             raise TypeError(f"{function.__module__} has no option {name!r}. {hint}")
-        return action(plan(*args, **options))
+        return plan(*args, **options)
+
+    @functools.wraps(plan)
+    def function(*args: Arguments.args, **options: Arguments.kwargs) -> Outcome:
+        return action(checked(*args, **options))
 
     public: Any = function
-    public.__signature__ = signature
+    public.__signature__, public._plan = signature, checked
     public.__annotations__ = plan.__annotations__ | {"return": outcome}
     return function
 

@@ -70,13 +70,23 @@ def differentiable(
     return solution(*jax.tree.map(lambda a: a if is_known(a) else jnp.copy(a), (problem, setup)))
 
 
-def _point_tangent(
+def _point_tangent(posed: _Posed, *others: Any) -> Point:
+    tangent: Point = posed[0].layout.on_mesh(_flat_tangent, posed, *others)
+    return tangent
+
+
+def _flat_tangent(
     posed: _Posed, dots: list[Array | None], point: Point, status: Array, choice: _Choice
 ) -> Point:
     """``dots`` has the tangent of each leaf of ``posed``, or ``None`` if that does not vary."""
     problem, method = posed
     z, trusted, pinned = method.unknowns(point), method.is_stationary(status), method.pinned(point)
     held = jnp.zeros(z.shape, bool) if pinned is None else pinned.mask
+    if not problem.layout.is_in_order:  # Its padding is no unknown.
+        ones = problem.layout.flatten_weights(
+            [jnp.ones(())] * len(problem.layout.variables), z.dtype
+        )
+        held |= jnp.pad(ones == 0, (0, z.size - ones.size))
 
     def shifted(change: Array) -> Array:
         x, rest = jnp.split(z + jnp.where(held, 0, change), [point.x.size])

@@ -5,13 +5,14 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import PartitionSpec
 
 from jqn._core.pytree import PyTree
 
@@ -88,6 +89,28 @@ class Layout:
     def size(self) -> int:
         return sum(variable.size for variable in self.variables)
 
+    @property
+    def is_in_order(self) -> bool:
+        """Whether the flat vector is just the leaves, each ravelled, end to end."""
+        return True
+
+    @property
+    def rows(self) -> int:
+        """How many devices share the flat vector."""
+        return 1
+
+    def spec(self, shape: tuple[int, ...]) -> PartitionSpec:
+        """The explicit sharding of a solver's array."""
+        return PartitionSpec(*[None] * len(shape))
+
+    def on_mesh(self, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        """``function(*args)``, for a solver's arithmetic on flat vectors."""
+        return function(*args)
+
+    def check_order(self, name: str) -> None:
+        if not self.is_in_order:
+            raise ValueError(f"{name} needs x as one flat vector, and this x is sharded.")
+
     def flatten(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
         pieces = []
         for leaf, variable in zip(leaves, self.variables, strict=True):
@@ -95,7 +118,7 @@ class Layout:
             pieces += [jnp.ravel(lax.convert_element_type(part, dtype)) for part in parts]
         return lax.concatenate(pieces, 0)
 
-    def flatten_weights(self, leaves: Sequence[Array], dtype: np.dtype) -> Array:
+    def flatten_weights(self, leaves: Sequence[Array], dtype: np.dtype, fill: float = 0) -> Array:
         """Flatten real weights, or scalars. A complex variable's serve both of its parts."""
         pairs = zip(leaves, self.variables, strict=True)
         xp: Any = np if is_known(leaves) else jnp
@@ -142,6 +165,7 @@ class Layout:
 
     def matrix(self, columns: "Layout", tree: PyTree, name: str, dtype: np.dtype) -> Array:
         """A derivative of these leaves by those, given as one matrix or as JAX nests its blocks."""
+        columns.check_order(name)
         shape = (self.size, columns.size)
         blocks = jax.tree.leaves(tree)
         if isinstance(tree, list | tuple) and all(np.ndim(block) == 0 for block in blocks):

@@ -25,6 +25,8 @@ class Common(TypedDict, total=False):
     has_aux: bool
     warm_start: Any
     trace: bool | Literal["x"]
+    progress: bool
+    callback: Callable[[Any], Any] | None
     linear_solver: Callable[[Callable[[Array], Array], Array], Array] | None
 
 
@@ -57,6 +59,7 @@ DEFAULTS: dict[str, Any] = dict.fromkeys(Tamed.__annotations__) | {
     "plateau_patience": 10,
     "has_aux": False,
     "trace": False,
+    "progress": False,
     "mode": "reverse",
 }
 

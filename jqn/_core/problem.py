@@ -81,7 +81,7 @@ class Problem:
         """The type of an array in the solver's loop, with the ``shard_map`` axes of x."""
         like = self.function.program.jaxpr.invars[-1].aval
         plain = jax.core.ShapedArray(shape, self.dtype if dtype is None else dtype)
-        sharding = like.sharding.update(spec=plain.sharding.spec)
+        sharding = like.sharding.update(spec=self.layout.spec(shape))
         return plain.update(sharding=sharding, manual_axis_type=like.manual_axis_type)
 
     def evaluate(self, x: Array) -> Point:
@@ -275,6 +275,9 @@ def _differentiate(program: Program, layout: Layout, mode: str, default_float: n
         return value, grad, aux
 
     inputs, count = [atom.aval for atom in program.jaxpr.invars], len(layout.variables)
+    # JAX cannot transpose a product with explicitly sharded data unless x is on its mesh.
+    if mesh := next((t.sharding.mesh for t in inputs if t.sharding.mesh.explicit_axes), None):
+        inputs = [t.update(sharding=t.sharding.update(mesh=mesh)) for t in inputs]
     try:
         return trace(evaluate, inputs[:-count], inputs[-count:])
     except ValueError as error:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
+from jqn._core.meshes import as_traced
 from jqn._core.pytree import PyTree, on_mesh_of, record, static
 from jqn._speed.jaxprs import Equation, Jaxpr, equations, is_jaxpr, opened, trace_hoisted
 
@@ -46,13 +47,14 @@ class Program:
         return self is other or (isinstance(other, Program) and self._key == other._key)
 
     def __call__(self, *inputs: Any) -> PyTree:
-        # A constant output comes back as a Python number.
-        results = [
-            jnp.asarray(result) if isinstance(atom, Literal) else result
-            for result, atom in zip(
+        def evaluate(*inputs: Any) -> list[Any]:
+            # A constant output comes back as a Python number.
+            results = zip(
                 jax.core.eval_jaxpr(self.jaxpr, (), *inputs), self.jaxpr.outvars, strict=True
             )
-        ]
+            return [jnp.asarray(a) if isinstance(atom, Literal) else a for a, atom in results]
+
+        results = as_traced(evaluate, [atom.aval for atom in self.jaxpr.invars], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
     @property

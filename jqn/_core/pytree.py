@@ -57,20 +57,20 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) 
     return lax.while_loop(running, lambda carry: vary(body(carry), axes), vary(start, axes))
 
 
-def _explicit_mesh(tree: PyTree) -> Any:
+def explicit_mesh(tree: PyTree) -> Any:
     meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:
     """What is made on no mesh, JAX cannot make part of a batch that is sharded explicitly."""
-    mesh = _explicit_mesh(tree) if jax.sharding.get_abstract_mesh().empty else None
+    mesh = explicit_mesh(tree) if jax.sharding.get_abstract_mesh().empty else None
     return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
 
 
 def _on_one_mesh(tree: T) -> T:
     """The same for constants, which are on no mesh in any context."""
-    mesh = _explicit_mesh(tree)
+    mesh = explicit_mesh(tree)
 
     def placed(leaf: Array) -> Any:
         is_loose = jax.typeof(leaf).sharding.mesh.empty
@@ -81,7 +81,7 @@ def _on_one_mesh(tree: T) -> T:
 
 def cond(condition: Array, rare: Callable[[], T], usual: Callable[[], T]) -> T:
     """``lax.cond``. In a batch or on a mesh, ``usual`` may run in either case."""
-    if not varying_axes(condition) and _explicit_mesh(condition) is None:
+    if not varying_axes(condition) and explicit_mesh(condition) is None:
         chosen: T = lax.cond(condition, rare, usual)
         return chosen
     # There, JAX cannot vmap a cond that reads an array which the devices share.

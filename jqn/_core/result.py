@@ -1,5 +1,6 @@
 """What every solver returns."""
 
+import textwrap
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jqn._core.pytree import PyTree, record
 from jqn._core.state import State
 from jqn._core.status import Status, is_success
 from jqn._core.trace import Trace
+
+_MOST_SHOWN, _WIDTH = 6, 200
 
 
 @record
@@ -83,9 +86,15 @@ class Result:
         return self.state.nfev
 
     @property
+    def njev(self) -> Array | None:
+        """scipy's count of gradients. Each evaluation gives one, so it is ``nfev``."""
+        return self.nfev if self.state._method.has_gradient else None
+
+    @property
     def hess_inv(self) -> Any:
         """A quasi-Newton method's inverse Hessian: an operator with ``@`` and ``todense()``."""
-        return self.state._method.hess_inv(self.state._loop.memory, self.state._layout)
+        memory = self.state._loop.memory
+        return None if memory is None else self.state._method.hess_inv(memory, self.state._layout)
 
     @property
     def cost(self) -> Array | None:
@@ -118,12 +127,49 @@ class Result:
             return trace
         return trace._replace(x=self.state._layout.assemble(self.state._unflatten(trace.x), None))
 
+    def __getitem__(self, name: str) -> Any:
+        """``result["x"]`` is ``result.x``, as in scipy."""
+        if not isinstance(name, str):
+            raise TypeError("Index a batch by its fields, or with jax.tree.map over the result.")
+        return getattr(self, name)
+
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(
             self.status, jax.core.Tracer
         ):
             return f"Result(status={self.status})"
-        with np.printoptions(threshold=10, precision=6):
-            names = ("fun" if self.cost is None else "cost", "x", "nit", "nfev")
-            fields = {name: getattr(self, name) for name in names}
-            return "\n".join([self.message, *(f"{k:>6}: {v}" for k, v in fields.items())])
+        names = ["fun" if self.cost is None else "cost", "x", "nit", "nfev"]
+        names[2:2] = ["violation"] * (self.violation is not None)
+        lines = [f"{name:>9}: {_summary(getattr(self, name), self.status.ndim)}" for name in names]
+        return "\n".join([self.message, *lines])
+
+
+def _summary(field: PyTree, batch_axes: int) -> str:
+    """One line: a few entries of a single result, or the range of a batch."""
+    leaves = [leaf for leaf in jax.tree.leaves(field) if isinstance(leaf, Array | np.ndarray)]
+    if len(leaves) > _MOST_SHOWN:
+        return f"{type(field).__name__} of {len(leaves)} arrays"
+
+    def text(leaf: Any) -> Any:
+        if not any(leaf is array for array in leaves):
+            return leaf
+        is_readable = getattr(leaf, "is_fully_addressable", True) and not jax.dtypes.issubdtype(
+            leaf.dtype, jax.dtypes.prng_key
+        )
+        if not is_readable or leaf.size == 0 or leaf.ndim > (batch_axes or 1):
+            return _Text(f"{leaf.dtype}{list(leaf.shape)}")
+        array = np.asarray(leaf)
+        if batch_axes == 0 or array.size <= _MOST_SHOWN:
+            return _Text(
+                np.array2string(array, 200, precision=6, threshold=_MOST_SHOWN).replace("\n", "")
+            )
+        finite = np.sort(array[np.isfinite(array)].astype(float))
+        if finite.size == 0:
+            return _Text("none is finite")
+        return _Text(f"{finite[0]:.6g} to {finite[-1]:.6g}, median {finite[finite.size // 2]:.6g}")
+
+    return textwrap.shorten(repr(jax.tree.map(text, field)), _WIDTH, placeholder=" ...")
+
+
+class _Text(str):
+    __repr__ = str.__str__

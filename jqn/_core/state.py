@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jqn._core.callback import Callback
 from jqn._core.layout import Layout, conjugate
 from jqn._core.method import Method
 from jqn._core.problem import Point, Signature
@@ -55,6 +56,9 @@ class State:
     _signature: Signature = static()
     _value_dtype: np.dtype = static()
     _outputs: Layout | None = static(default=None)  # of the residuals, if fun returns those
+    _callback: Callback | None = static(default=None)
+    # Its length is the layout's rows, so that a state is never restored with its entries mixed up.
+    _rows: Array | None = None
 
     @property
     def x(self) -> PyTree:

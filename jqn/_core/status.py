@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 16
     INVALID_INPUT = 17
     DIVERGED = 18
+    STOPPED = 19
 
     @property
     def message(self) -> str:
@@ -71,6 +72,7 @@ _MESSAGES = {
     ),
     Status.UNBOUNDED: "fun seems to fall without limit: check its sign, or add a penalty.",
     Status.DIVERGED: "The steps have carried fun up toward overflow: lower learning_rate.",
+    Status.STOPPED: "The callback stopped the solve: go on with warm_start=result.state.",
     Status.INFEASIBLE: "No point was found that meets the constraints: check that they agree.",
     Status.INVALID_INPUT: (
         "A traced option is out of range: check that no tolerance, limit, step or weight is "

@@ -57,6 +57,7 @@ class Matrix(NamedTuple):
 def checked_matrix(given: Any, problem: Problem) -> Array:
     """The caller's ``hess_inv0`` as a matrix."""
     size = problem.layout.size
+    problem.layout.check_order("hess_inv0")
     given = given.todense() if hasattr(given, "todense") else given
     xp: Any = np if is_known(given) else jnp
     try:

@@ -50,6 +50,7 @@ class InverseHessian:
             raise ValueError("hess_inv is a batch: map the product over it with jax.vmap.")
         like_x = layout.treedef.num_nodes == 1 and np.shape(other) == layout.variables[0].shape
         if isinstance(other, Array | np.ndarray) and not like_x:
+            layout.check_order("hess_inv @ vector")
             if other.ndim > 2 or other.shape[:1] != (layout.size,):
                 raise ValueError(
                     f"hess_inv has shape {self.shape}, and cannot multiply {other.shape}."
@@ -60,13 +61,31 @@ class InverseHessian:
 
     def todense(self) -> Array:
         """The matrix, or for a batched result one for each member."""
+        self._layout.check_order("todense")
         matrix: Array = call_compiled(_dense, self)
         return matrix
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.todense(), dtype)
+
+    def __jax_array__(self) -> Array:
+        return self.todense()
+
+    def __getitem__(self, index: Any) -> Array:
+        return self.todense()[index]
+
+    def __repr__(self) -> str:
+        return f"InverseHessian(shape={self.shape})"
 
 
 def _times(operator: InverseHessian, columns: Array) -> Array:
     times = operator._model.times
-    return times(columns) if columns.ndim == 1 else jax.vmap(times, 1, 1)(columns)
+    if columns.ndim > 1:
+        return jax.vmap(times, 1, 1)(columns)
+    image: Array = operator._layout.on_mesh(
+        lambda model, v: model.times(v), operator._model, columns
+    )
+    return image
 
 
 def _dense(operator: InverseHessian) -> Array:

@@ -38,7 +38,7 @@ class Precond:
         known = filter(is_known, leaves)
         if not all(np.all((np.asarray(a) > 0) & np.isfinite(a) & np.isreal(a)) for a in known):
             raise ValueError("precond must be positive and finite: it is an inverse Hessian.")
-        return cls(diagonal=layout.flatten_weights(leaves, problem.dtype))
+        return cls(diagonal=layout.flatten_weights(leaves, problem.dtype, fill=1))
 
     @property
     def is_identity(self) -> bool:

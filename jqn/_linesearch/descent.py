@@ -20,7 +20,7 @@ from jqn._core.status import Status, first_that_holds
 from jqn._curvature.history import Pair
 from jqn._linesearch.interpolate import Sample
 from jqn._linesearch.path import Path, Ray
-from jqn._linesearch.search import MOST_TRIALS, Line, LineSearch, Search
+from jqn._linesearch.search import Line, LineSearch, Search
 
 # Where the function bends down nothing is learnt of the scale, so steps grow by this factor.
 _GROWTH = 4.0
@@ -79,7 +79,7 @@ class Descender(Method):
             origin,
             usual_noise=eps ** (2 / 3) * abs(point.value),  # a third of the digits, to cancellation
             most_noise=eps ** (1 / 2) * jnp.maximum(abs(point.value), abs(course.start_value)),
-            most_trials=jnp.where(searching, jnp.minimum(turn.budget, MOST_TRIALS), 1),
+            most_trials=jnp.where(searching, jnp.minimum(turn.budget, linesearch.most_trials), 1),
         )
 
         def try_step(carry: tuple[Search, Point, Array]) -> tuple[Search, Point, Array]:

@@ -68,9 +68,12 @@ class LineSearch:
     """The zoom search; or, with no ``flatness`` to meet, backtracking."""
 
     flatness: float | None
+    most_trials: int = MOST_TRIALS
 
     @classmethod
-    def named(cls, name: str, flatness: float = FLATNESS) -> "LineSearch":
+    def named(cls, name: "str | LineSearch", flatness: float = FLATNESS) -> "LineSearch":
+        if isinstance(name, LineSearch):
+            return name
         if name not in ("zoom", "backtracking"):
             raise ValueError(f'linesearch must be "zoom" or "backtracking", not {name!r}.')
         return cls(flatness if name == "zoom" else None)

@@ -1,5 +1,6 @@
 """The forms that a batch of independent loops can take, and the choice between them."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -15,6 +16,7 @@ from jqn._speed.jaxprs import Jaxpr, equations, trace_hoisted
 
 Operands = Sequence[Any]
 Form = Callable[[Operands], list[Array]]
+Count = Callable[..., None]  # (members done, of how many, *arrays to wait for)
 
 # These come from timing batches of several objectives on an AVX2 CPU.
 _SHORT_ARRAY = 48  # elements; a longer one fills SIMD registers without lanes
@@ -24,6 +26,8 @@ _MOST_LANES = 256  # Outside a kernel, more lanes share the cost of dispatch.
 _FEWEST_LANES = 4
 _BLOCK_ELEMENTS = 500_000  # 4 MB of float64, which stays in the cache
 _MUCH_DATA = 8192  # A member with this much of its own gains nothing from company.
+_LANES_PER_STRAGGLER = 16  # A member alone takes about this share of a block's time.
+_REPORTS = 50
 
 # Primitives whose outputs are stored or passed on, and not computed element by element.
 _STORAGE = {"cond", "dynamic_update_slice", "jit", "scan", "while"}
@@ -36,13 +40,34 @@ class Batch(NamedTuple):
     mapped: tuple[bool, ...]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Job:
+    """A program to map. This also hides it from JAX's passes, which expect a call's parameters."""
+
+    jaxpr: Jaxpr
+    count: Count | None = None  # is told of a batch's progress
+    # A few members may run far longer than the rest. The program must then be one loop over its
+    # last operands, so that they can finish alone.
+    is_uneven: bool = False
+
+    def __repr__(self) -> str:
+        return str(self.jaxpr)
+
+
 def has_callbacks(jaxpr: Jaxpr) -> bool:
     return bool(jaxpr.effects) or any("callback" in e.primitive.name for e in equations(jaxpr))
 
 
-def in_turn(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+def in_turn(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
     """One member after another, so that callbacks see just what they would in a Python loop."""
-    return _each(lambda member: jax.core.eval_jaxpr(jaxpr, (), *member), batches, operands)
+    tally = _Tally.of(job, batches)
+    return tally.closed(
+        _each(lambda a: jax.core.eval_jaxpr(job.jaxpr, (), *a), batches, operands, tally)
+    )
+
+
+def on_any_devices(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+    return _Tally.of(job, batches).around(lambda: all_at_once(job.jaxpr, batches, operands))
 
 
 def all_at_once(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> list[Array]:
@@ -56,12 +81,41 @@ def all_at_once(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> l
     return inner(*operands)
 
 
-def on_one_cpu(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+def on_one_cpu(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
     """Blocks of lanes that fit the cache and each stop on their own, or one member at a time."""
-    block = _choose_block(jaxpr, batches[-1]) if batches else None
+    block, tally = _choose_block(job, batches[-1]) if batches else None, _Tally.of(job, batches)
     if block is None:
-        return _each(functools.partial(kernel.evaluate, jaxpr), batches, operands)
-    return _each(functools.partial(_in_blocks, block, batches[-1]), batches[:-1], operands)
+        results = _each(functools.partial(kernel.evaluate, job.jaxpr), batches, operands, tally)
+    else:
+        inner = tally if len(batches) == 1 else _Tally()
+        form = functools.partial(_in_blocks, job, block, batches[-1], inner)
+        results = _each(form, batches[:-1], operands, tally)
+    return tally.closed(results)
+
+
+class _Tally(NamedTuple):
+    """Reports the progress of the outermost loop over a batch."""
+
+    report: Count | None = None
+    total: int = 0
+
+    @classmethod
+    def of(cls, job: Job, batches: Sequence[Batch]) -> "_Tally":
+        return cls(job.count, math.prod(batch.size for batch in batches))
+
+    def at(self, trip: Array, trips: int) -> None:
+        if (report := self.report) is not None:
+            is_due = trip % math.ceil(trips / _REPORTS) == 0
+            lax.cond(is_due, lambda: report(trip * (self.total // trips), self.total), lambda: None)
+
+    def closed(self, results: list[Array]) -> list[Array]:
+        if self.report is not None:
+            self.report(self.total, self.total, results[-1])
+        return results
+
+    def around(self, solve: Callable[[], list[Array]]) -> list[Array]:
+        self.at(jnp.int32(0), 1)
+        return self.closed(solve())
 
 
 class _Block(NamedTuple):
@@ -72,7 +126,8 @@ class _Block(NamedTuple):
     constants: Operands
 
 
-def _choose_block(jaxpr: Jaxpr, batch: Batch) -> _Block | None:
+def _choose_block(job: Job, batch: Batch) -> _Block | None:
+    jaxpr = job.jaxpr
     longest = max(
         atom.aval.size
         for equation in equations(jaxpr)
@@ -83,17 +138,18 @@ def _choose_block(jaxpr: Jaxpr, batch: Batch) -> _Block | None:
         # A kernel has no overhead to share. Lanes pay only if its arrays are too short for SIMD.
         if longest > _SHORT_ARRAY or batch.size < _FEWEST_KERNEL_LANES:
             return None
-        block = _block(jaxpr, batch, _KERNEL_LANES)
+        block = _block(job, batch, _KERNEL_LANES)
         return block if kernel.fits(block.jaxpr) else None
     data = sum(atom.aval.size for atom in itertools.compress(jaxpr.invars, batch.mapped))
     state = sum(atom.aval.size for atom in jaxpr.outvars)
     width = min(_BLOCK_ELEMENTS // (longest + data + state), _MOST_LANES, batch.size)
     if width < _FEWEST_LANES or data > _MUCH_DATA:
         return None
-    return _block(jaxpr, batch, width)
+    return _block(job, batch, width)
 
 
-def _block(jaxpr: Jaxpr, batch: Batch, most_lanes: int) -> _Block:
+def _block(job: Job, batch: Batch, most_lanes: int) -> _Block:
+    jaxpr = job.jaxpr
     # Even blocks of whole SIMD registers.
     even = math.ceil(batch.size / math.ceil(batch.size / most_lanes))
     width = min(8 * math.ceil(even / 8), most_lanes, batch.size)
@@ -107,22 +163,24 @@ def _block(jaxpr: Jaxpr, batch: Batch, most_lanes: int) -> _Block:
     ]
 
     def in_lanes(*operands: Array) -> list[Array]:
-        return lanes.evaluate(jaxpr, list(map(lanes.Value, operands, batch.mapped)), width)
+        values = list(map(lanes.Value, operands, batch.mapped))
+        return lanes.evaluate(jaxpr, values, width, job.is_uneven * width // _LANES_PER_STRAGGLER)
 
     return _Block(width, *trace_hoisted(in_lanes, *types)[:2])
 
 
-def _each(form: Form, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+def _each(form: Form, batches: Sequence[Batch], operands: Operands, tally: _Tally) -> list[Array]:
     if not batches:
         return form(operands)
     size, mapped = batches[0]
 
-    def member(_: None, rows: list[Any]) -> tuple[None, list[Array]]:
+    def member(trip: Array, rows: list[Any]) -> tuple[Array, list[Array]]:
+        tally.at(trip, size)
         merged = [whole if row is None else row for row, whole in zip(rows, operands, strict=True)]
-        return None, _each(form, batches[1:], merged)
+        return trip + 1, _each(form, batches[1:], merged, _Tally())
 
     stacks = [operand if flag else None for operand, flag in zip(operands, mapped, strict=True)]
-    return lax.scan(member, None, stacks, size)[1]
+    return lax.scan(member, jnp.int32(0), stacks, size)[1]
 
 
 def _in_lanes(jaxpr: Jaxpr, batch: Batch, operands: Operands) -> list[Array]:
@@ -133,10 +191,13 @@ def _in_lanes(jaxpr: Jaxpr, batch: Batch, operands: Operands) -> list[Array]:
     return [jnp.moveaxis(array, -1, 0) for array in lanes.evaluate(jaxpr, values, batch.size)]
 
 
-def _in_blocks(block: _Block, batch: Batch, operands: Operands) -> list[Array]:
+def _in_blocks(
+    job: Job, block: _Block, batch: Batch, tally: _Tally, operands: Operands
+) -> list[Array]:
     """The last block overlaps the one before it, so that any size works with no padding."""
 
     def solve_block(index: Array, results: list[Array]) -> list[Array]:
+        tally.at(index, trips)
         start = jnp.minimum(index * block.width, batch.size - block.width)
         members = [
             jnp.moveaxis(lax.dynamic_slice_in_dim(a, start, block.width), 0, -1) if mapped else a
@@ -150,4 +211,29 @@ def _in_blocks(block: _Block, batch: Batch, operands: Operands) -> list[Array]:
 
     types = [atom.aval for atom in block.jaxpr.outvars]
     blank = [jnp.zeros((batch.size, *aval.shape[:-1]), aval.dtype) for aval in types]
-    return list(lax.fori_loop(0, math.ceil(batch.size / block.width), solve_block, blank))
+    trips = math.ceil(batch.size / block.width)
+    results = list(lax.fori_loop(0, trips, solve_block, blank))
+    is_cut_short = len(results) > len(job.jaxpr.outvars)
+    return _with_stragglers(job.jaxpr, batch, operands, *results) if is_cut_short else results
+
+
+def _with_stragglers(
+    jaxpr: Jaxpr, batch: Batch, operands: Operands, *outputs: Array
+) -> list[Array]:
+    """Finish, one at a time, the members that their blocks have left running."""
+    *results, is_left = outputs
+    indices, fixed = jnp.flatnonzero(is_left, size=batch.size), len(operands) - len(results)
+
+    def finish(place: Array, results: list[Array]) -> list[Array]:
+        index = indices[place]
+        data = [
+            a[index] if mapped else a
+            for a, mapped in zip(operands[:fixed], batch.mapped, strict=False)
+        ]
+        solved = kernel.evaluate(jaxpr, [*data, *(result[index] for result in results)])
+        return [
+            lax.dynamic_update_index_in_dim(a, new, index, 0)
+            for a, new in zip(results, solved, strict=True)
+        ]
+
+    return list(lax.fori_loop(0, jnp.sum(is_left), finish, results))

@@ -11,55 +11,58 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, mlir
 
 from jqn._speed import batching
-from jqn._speed.batching import Batch
-from jqn._speed.jaxprs import Jaxpr, equations, trace_hoisted
+from jqn._speed.batching import Batch, Count, Job
+from jqn._speed.jaxprs import equations, trace_hoisted
 
 
-def accelerated(function: Callable[..., Any], *args: Any) -> Any:
-    """``function(*args)``, with a ``vmap`` rule of its own. Its derivative is plain."""
-    leaves = jax.tree.leaves(args)
-    # JAX's own rules keep sharded arrays sharded, and know the names of mapped axes.
-    on_mesh = any(not jax.typeof(leaf).sharding.mesh.empty for leaf in leaves)
-    if on_mesh or jax.config.values["jax_disable_jit"]:
+def accelerated(
+    function: Callable[..., Any], *args: Any, count: Count | None = None, is_uneven: bool = False
+) -> Any:
+    """``function(*args)``, with a ``vmap`` rule of its own. Its derivative is plain.
+
+    The keywords are those of a `Job`.
+    """
+    if not has_own_batching(args):
         return function(*args)
     jaxpr, constants, outputs = trace_hoisted(function, *args)
-    operands = [*constants, *leaves]
+    operands = [*constants, *jax.tree.leaves(args)]
     if any(map(_names_an_axis, equations(jaxpr))):
         results = jax.core.eval_jaxpr(jaxpr, (), *operands)
     else:
-        results = _mappable(jaxpr, ())(*operands)
+        results = _mappable(Job(jaxpr, count, is_uneven), ())(*operands)
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
+
+
+def has_own_batching(args: Any) -> bool:
+    """JAX's own rules keep sharded arrays sharded, and know which vary over a ``shard_map``."""
+
+    def is_local(aval: Any) -> bool:
+        mesh = aval.sharding.mesh
+        return mesh.empty or (mesh.are_all_axes_manual and not aval.manual_axis_type.varying)
+
+    are_local = all(is_local(jax.typeof(leaf)) for leaf in jax.tree.leaves(args))
+    return are_local and not jax.config.values["jax_disable_jit"]
 
 
 def _names_an_axis(equation: Any) -> bool:
     return any(type(effect).__name__ == "NamedAxisEffect" for effect in equation.effects)
 
 
-def _mappable(jaxpr: Jaxpr, batches: tuple[Batch, ...]) -> Callable[..., list[Array]]:
+def _mappable(job: Job, batches: tuple[Batch, ...]) -> Callable[..., list[Array]]:
     """The program mapped over ``batches``, outermost first. A ``vmap`` of it adds one more."""
 
     @custom_vmap
     def call(*operands: Array) -> list[Array]:
-        if batching.has_callbacks(jaxpr):
-            return batching.in_turn(jaxpr, batches, operands)
-        return list(_lowered_late.bind(*operands, jaxpr=_Opaque(jaxpr), batches=batches))
+        if batching.has_callbacks(job.jaxpr):
+            return batching.in_turn(job, batches, operands)
+        return list(_lowered_late.bind(*operands, job=job, batches=batches))
 
     @call.def_vmap
     def rule(size: int, mapped: list[bool], *operands: Array) -> tuple[list[Array], list[bool]]:
-        results = _mappable(jaxpr, (Batch(size, tuple(mapped)), *batches))(*operands)
+        results = _mappable(job, (Batch(size, tuple(mapped)), *batches))(*operands)
         return results, [True] * len(results)
 
     return call
-
-
-class _Opaque:
-    """Hides a jaxpr from JAX's passes, which expect a call's parameters beside it."""
-
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self.jaxpr = jaxpr
-
-    def __repr__(self) -> str:
-        return str(self.jaxpr)
 
 
 # Only lowering knows the platform and the number of devices. Choosing there, and not with
@@ -69,23 +72,26 @@ _lowered_late.multiple_results = True
 
 
 @_lowered_late.def_abstract_eval
-def _output_types(*operands: Any, jaxpr: _Opaque, batches: Sequence[Batch]) -> list[Any]:
+def _output_types(*operands: Any, job: Job, batches: Sequence[Batch]) -> list[Any]:
     sizes = tuple(batch.size for batch in batches)
-    types = (atom.aval for atom in jaxpr.jaxpr.outvars)
+    types = (atom.aval for atom in job.jaxpr.outvars)
     return [jax.core.ShapedArray(sizes + aval.shape, aval.dtype, aval.weak_type) for aval in types]
 
 
-def _lower(context: Any, *operands: Any, jaxpr: _Opaque, batches: Sequence[Batch]) -> Any:
+def _lower(context: Any, *operands: Any, job: Job, batches: Sequence[Batch]) -> Any:
     module = context.module_context
-    one_cpu = (
-        list(module.platforms) == ["cpu"] and getattr(module.axis_context, "num_devices", 0) == 1
+    axes = module.axis_context
+    is_per_device = getattr(axes, "num_devices", 0) == 1 or (
+        bool(getattr(axes, "manual_axes", ()))
+        and set(axes.manual_axes) >= set(axes.mesh.axis_names)
     )
-    form = batching.on_one_cpu if one_cpu else batching.all_at_once
-    return mlir.lower_fun(lambda *arrays: form(jaxpr.jaxpr, batches, arrays))(context, *operands)
+    one_cpu = list(module.platforms) == ["cpu"] and is_per_device
+    form = batching.on_one_cpu if one_cpu else batching.on_any_devices
+    return mlir.lower_fun(lambda *arrays: form(job, batches, arrays))(context, *operands)
 
 
-def _jvp(primals: Any, tangents: Any, jaxpr: _Opaque, batches: Sequence[Batch]) -> Any:
-    plain = functools.partial(batching.all_at_once, jaxpr.jaxpr, batches)
+def _jvp(primals: Any, tangents: Any, job: Job, batches: Sequence[Batch]) -> Any:
+    plain = functools.partial(batching.all_at_once, job.jaxpr, batches)
     return jax.jvp(plain, (list(primals),), (list(map(ad.instantiate_zeros, tangents)),))
 
 

@@ -27,15 +27,24 @@ class Value(NamedTuple):
     laned: bool
 
 
-def evaluate(jaxpr: Jaxpr, operands: Sequence[Value], width: int) -> list[Array]:
-    """Run the program in ``width`` lanes. Every output has them as its last axis."""
-    lanes = _Lanes(width, active=None)
-    return [lanes.spread(value) for value in lanes.run(jaxpr, operands)]
+def evaluate(
+    jaxpr: Jaxpr, operands: Sequence[Value], width: int, stragglers: int = 0
+) -> list[Array]:
+    """Run the program in ``width`` lanes. Every output has them as its last axis.
+
+    With ``stragglers``, the outermost loop ends once no more lanes than that still run. A last
+    output then says which.
+    """
+    left: list[Array] = []
+    lanes = _Lanes(width, None, stragglers, left)
+    return [lanes.spread(value) for value in lanes.run(jaxpr, operands)] + left
 
 
 class _Lanes(NamedTuple):
     width: int
     active: Any  # A mask, or None for all. The others have left a loop; their values are unused.
+    stragglers: int = 0
+    left: Any = None  # a list that takes the mask of those
 
     def spread(self, value: Value) -> Array:
         if value.laned:
@@ -114,8 +123,9 @@ class _Lanes(NamedTuple):
             values = lanes.run(body_jaxpr, [*body_consts, *map(Value, carry, laned)], in_place)
             return [self.spread(v) if f else v.array for v, f in zip(values, laned, strict=True)]
 
+        inner = self._replace(stragglers=0)
         if not _is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned):
-            last = lax.while_loop(lambda c: test(c).array, functools.partial(trip, self), first)
+            last = lax.while_loop(lambda c: test(c).array, functools.partial(trip, inner), first)
             return list(map(Value, last, laned))
 
         in_place = _updates_in_place(body_jaxpr, body_nconsts, body_laned)
@@ -138,9 +148,15 @@ class _Lanes(NamedTuple):
 
         active = self.only(self.spread(test(first))).active
         endings = {index: self.spread(start[index]) for index in shared}
-        _, last, endings = lax.while_loop(
-            lambda state: jnp.any(state[0]), masked_trip, (active, first, endings)
-        )
+
+        def goes_on(state: Any) -> Array:
+            if self.stragglers:
+                return jnp.sum(state[0], dtype=jnp.int32) > self.stragglers
+            return jnp.any(state[0])
+
+        active, last, endings = lax.while_loop(goes_on, masked_trip, (active, first, endings))
+        if self.stragglers:
+            self.left.append(active)
         return [Value(endings.get(index, array), True) for index, array in enumerate(last)]
 
 

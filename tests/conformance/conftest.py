@@ -178,7 +178,7 @@ def pytest_generate_tests(metafunc):
     if metafunc.config.getoption("every_solver"):
         needed -= {"own", "trees"}
     fit = {name: solver for name, solver in SOLVERS.items() if needed <= solver.traits}
-    if metafunc.module.__name__.split(".")[-1] != "test_stored":
+    if metafunc.module.__name__.split(".")[-1] not in ("test_stored", "test_accelerators"):
         unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
         fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
     assert fit, f"no solver has the traits {needed}"

@@ -1,0 +1,69 @@
+"""Show each iterate to a Python function of the caller's, which may stop the solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn._core.pytree import PyTree
+
+
+class Iterate(NamedTuple):
+    """What a ``callback`` is given: the fields of `jqn.Result`, as NumPy arrays.
+
+    >>> import jqn
+    >>> result = jqn.lbfgs.run(lambda x: x**4, 3.0, callback=lambda iterate: iterate.fun < 1)
+    >>> jqn.Status(int(result.status)).name, bool(result.fun < 1)
+    ('STOPPED', True)
+    """
+
+    x: PyTree
+    fun: PyTree
+    jac: PyTree
+    aux: PyTree
+    nit: Any
+    nfev: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Callback:
+    function: Callable[[Iterate], Any]
+
+    @classmethod
+    def parse(cls, function: Any) -> "Callback | None":
+        if function is not None and not callable(function):
+            raise TypeError(f"callback must be a function of one argument, not {function!r}.")
+        return None if function is None else cls(function)
+
+    def __hash__(self) -> int:
+        return hash(type(self.function))  # The function itself need not be hashable.
+
+    def wants_to_stop(self, state: Any, is_new: Array) -> Array:
+        treedef: Any
+        leaves, treedef = jax.tree.flatten(Iterate(*(getattr(state, f) for f in Iterate._fields)))
+        sent = {index: leaf for index, leaf in enumerate(leaves) if _is_plain_array(leaf)}
+        kept = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
+
+        def on_host(is_new: Any, arrays: dict[int, Any]) -> np.bool_:
+            if not np.asarray(is_new):
+                return np.False_
+            filled = [np.array(arrays[i])[()] if i in arrays else a for i, a in enumerate(kept)]
+            try:
+                answer = self.function(treedef.unflatten(filled))
+            except StopIteration:
+                return np.True_
+            return np.bool_(
+                getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+            )
+
+        # Pure, since JAX allows no effect in a loop whose members stop at different times.
+        flag = jax.ShapeDtypeStruct((), bool)
+        stop: Array = jax.pure_callback(on_host, flag, is_new, sent, vmap_method="sequential")
+        return stop
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

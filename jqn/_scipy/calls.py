@@ -1,0 +1,135 @@
+"""What the front doors share: finding the method, translating options, and explaining mistakes."""
+
+import contextlib
+import dataclasses
+import difflib
+import inspect
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jqn._core.callback import Iterate
+from jqn._core.pytree import PyTree
+
+_DIFFERENCES = ("2-point", "3-point", "cs")
+_EXACT = "jqn differentiates exactly, so leave it out."
+_HINTS = {
+    "eps": _EXACT,
+    "finite_diff_rel_step": _EXACT,
+    "diff_step": _EXACT,
+    "return_all": 'The nearest is trace="x".',
+    "x_scale": 'jqn always scales as x_scale="jac" does.',
+    "jac_sparsity": "The nearest is matrix_free=True.",
+    "tr_options": "The nearest is matrix_free=True.",
+    "workers": "The nearest is jqn.multistart, or jax.vmap.",
+    "c1": "The nearest is c2.",
+}
+
+
+def find_solver(
+    method: Any, solvers: Mapping[str, ModuleType], nearest: Mapping[str, str]
+) -> ModuleType:
+    """``nearest`` names a method of jqn's for each of scipy's that jqn does not have."""
+
+    def plain(name: str) -> str:
+        return name.lower().replace("_", "-")
+
+    name = plain(getattr(method, "__name__", str(method)).removeprefix("jqn."))
+    known = {plain(key): key for key in solvers}
+    if name in known:
+        return solvers[known[name]]
+    close = difflib.get_close_matches(name, [*known, *nearest], 1, cutoff=0)[0]
+    raise ValueError(
+        f"jqn has no method {method!r}. The nearest is {nearest.get(close) or known[close]!r}; "
+        "or leave method out, and jqn chooses."
+    )
+
+
+def translated(
+    solver: ModuleType, options: Mapping[str, Any], names: Mapping[str, str]
+) -> dict[str, Any]:
+    """The options under jqn's names. One that the solver lacks is an error."""
+    own = [
+        p.name
+        for p in inspect.signature(solver.run).parameters.values()
+        if p.kind == p.KEYWORD_ONLY
+    ]
+    names = {theirs: ours for theirs, ours in names.items() if ours in own}
+    result: dict[str, Any] = {}
+    for name, value in options.items():
+        ours = names.get(name, name)
+        if value is None or (value is False and ours not in own and name == "return_all"):
+            continue
+        if ours not in own:
+            close = difflib.get_close_matches(name, [*own, *names], 1, cutoff=0)[0]
+            hint = _HINTS.get(name, f"The nearest is {close!r}.")
+            raise ValueError(f"{solver.__name__} cannot honour {name!r}. {hint}")
+        if ours == "progress":
+            value = value > 0 or result.get(ours, False)
+        elif ours in result:
+            value = jnp.minimum(value, result[ours])  # Two limits on the same count both hold.
+        result[ours] = value
+    return result
+
+
+def derivative(given: Any) -> Any:
+    """A request for finite differences is met by the exact derivative."""
+    return None if given is False or (isinstance(given, str) and given in _DIFFERENCES) else given
+
+
+def as_vector(x0: PyTree) -> PyTree:
+    """scipy takes a number or a tuple of numbers for a vector."""
+
+    def is_number(item: Any) -> bool:
+        return isinstance(item, numbers.Number) or getattr(item, "shape", None) == ()
+
+    items = x0 if type(x0) in (list, tuple) else [x0]
+    if not (items and all(map(is_number, items))):
+        return x0
+    return (jnp if any(isinstance(item, jax.Array) for item in items) else np).asarray(items)
+
+
+@dataclasses.dataclass(frozen=True)
+class ScipyCallback:
+    """As in scipy, it stops a solve only by raising ``StopIteration``."""
+
+    function: Callable[..., Any]
+    fields: tuple[str, ...]
+
+    @classmethod
+    def of(cls, function: Any, *fields: str) -> Any:
+        if not callable(function):
+            return function
+        with contextlib.suppress(TypeError, ValueError):
+            if set(inspect.signature(function).parameters) == {"intermediate_result"}:
+                return cls(function, ())
+        return cls(function, fields)
+
+    def __call__(self, iterate: Iterate) -> None:
+        if self.fields:
+            self.function(*(getattr(iterate, field) for field in self.fields))
+        else:
+            self.function(intermediate_result=iterate)
+
+
+@contextlib.contextmanager
+def explaining_numpy() -> Iterator[None]:
+    untraceable = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        causes = error, error.__cause__, error.__context__
+        assigns = "JAX arrays are immutable" in str(error)
+        if not (assigns or any(isinstance(cause, untraceable) for cause in causes)):
+            raise
+        raise TypeError(
+            "A function here is written in NumPy or plain Python, and jqn must trace it. "
+            "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
+            "x.at[i].set(v) in place of x[i] = v. To keep the code as it is, wrap it in "
+            "jax.pure_callback, and give jac or use Nelder-Mead."
+        ) from error

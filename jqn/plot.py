@@ -1,0 +1,187 @@
+"""Pictures of solves. They need matplotlib: ``pip install "jqn[plot]"``.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jqn._core.problem import as_tuple
+from jqn._core.result import Result
+from jqn._core.trace import Trace
+
+__all__ = ["convergence", "path", "performance_profile"]
+
+_GRID, _LEVELS = 200, 16
+_STYLES = ("-", "--", "-.", ":")  # so that curves differ in print too
+
+Solves = Result | Trace | Sequence[Result | Trace] | Mapping[str, Result | Trace]
+
+
+def convergence(
+    solves: Solves, measure: Literal["optimality", "fun", "step"] = "optimality", *, ax: Any = None
+) -> Any:
+    """Plot a measure against the iteration, on a logarithmic axis unless it goes below zero.
+
+    Args:
+        solves: A result of a solve with ``trace=True``, a list of them, or a dict by label. A batch
+            draws a thin curve for each member.
+
+    >>> import jqn
+    >>> result = jqn.lbfgs.run(lambda x: (x - 1) ** 4, 3.0, trace=True, maxiter=50)
+    >>> jqn.plot.convergence({"L-BFGS": result}).get_yscale()
+    'log'
+    """
+    if measure not in ("optimality", "fun", "step"):
+        raise ValueError(f'measure must be "optimality", "fun" or "step", not {measure!r}.')
+    traces, ax, lowest = _traces(solves, "True"), _axes(ax), np.inf
+    for index, (label, trace) in enumerate(traces):
+        values = np.asarray(getattr(trace, measure), float)
+        rows = values.reshape(-1, values.shape[-1])
+        lines = ax.plot(rows.T, **_style(index, len(rows)))
+        lines[0].set_label(label)
+        lowest = min(lowest, np.min(rows, initial=np.inf, where=~np.isnan(rows)))
+    if lowest >= 0:
+        ax.set_yscale("log", nonpositive="mask")
+    ax.xaxis.get_major_locator().set_params(integer=True)
+    return _finished(ax, "iteration", measure)
+
+
+def path(
+    fun: Callable[..., Any],
+    solves: Solves,
+    args: tuple[Any, ...] = (),
+    *,
+    limits: tuple[tuple[float, float], tuple[float, float]] | None = None,
+    ax: Any = None,
+) -> Any:
+    """Plot iterates over the contours of a function of two unknowns. A star marks each end.
+
+    Args:
+        solves: As for `convergence`, from solves with ``trace="x"``.
+        limits: ``((left, right), (bottom, top))``. By default they frame the paths.
+
+    >>> import jqn
+    >>> def fun(x):
+    ...     return x[0] ** 2 + 5 * x[1] ** 2
+    >>> ax = jqn.plot.path(fun, jqn.lbfgs.run(fun, [2.0, 1.0], trace="x", maxiter=20))
+    >>> ax.lines[0].get_xydata()[0].tolist()
+    [2.0, 1.0]
+    """
+    traces = _traces(solves, '"x"')
+    paths = [_points(trace) for _, trace in traces]
+    if limits is None:
+        seen = np.concatenate([points.reshape(-1, 2) for points in paths])
+        seen = seen[np.isfinite(seen).all(1)]
+        margin = np.where(np.ptp(seen, 0) > 0, 0.15 * np.ptp(seen, 0), 1)
+        limits = tuple(zip(seen.min(0) - margin, seen.max(0) + margin, strict=True))  # type: ignore[assignment]
+    assert limits is not None
+    first = traces[0][1]
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf[(0,) * first.fun.ndim], first.x))
+    grid = np.stack(np.meshgrid(*(np.linspace(*side, _GRID) for side in limits)), -1)
+    evaluate = jax.jit(
+        jax.vmap(lambda point: jax.tree.leaves(fun(unravel(point), *as_tuple(args)))[0])
+    )
+    values = np.asarray(evaluate(grid.reshape(-1, 2).astype(flat.dtype)), float)
+    if values.shape != (_GRID**2,):
+        raise ValueError("fun must return a scalar. For residuals, give their sum of squares.")
+    values = np.ma.masked_invalid(values.reshape(_GRID, _GRID))
+    # Levels by area, closer near the bottom, show a valley of any steepness.
+    levels = np.unique(np.quantile(values.compressed(), np.linspace(0, 1, _LEVELS + 2)[1:-1] ** 2))
+
+    ax = _axes(ax)
+    ax.contour(
+        grid[..., 0], grid[..., 1], values, levels, colors="0.75", linewidths=0.7, linestyles="-"
+    )
+    for index, ((label, _), points) in enumerate(zip(traces, paths, strict=True)):
+        style = _style(index, len(points))
+        lines = ax.plot(points[..., 0].T, points[..., 1].T, marker=".", markersize=4, **style)
+        lines[0].set_label(label)
+        ends = points[np.arange(len(points)), np.isfinite(points).all(-1).sum(1) - 1]
+        ax.scatter(
+            *ends.T, 110, style["color"], marker="*", edgecolors="black", linewidths=0.5, zorder=3
+        )
+    ax.set(xlim=limits[0], ylim=limits[1])
+    return _finished(ax, "x[0]", "x[1]")
+
+
+def performance_profile(costs: Mapping[str, Sequence[float]], *, ax: Any = None) -> Any:
+    """Plot, against τ, the share of problems that each solver solves within τ times the least cost.
+
+    See Dolan and Moré (2002), "Benchmarking optimization software with performance profiles".
+
+    Args:
+        costs: For each solver, a positive cost for each problem; NaN or infinite where it failed.
+
+    >>> import jqn
+    >>> ax = jqn.plot.performance_profile({"a": [1, 4], "b": [2, float("inf")]})
+    >>> float(ax.lines[1].get_ydata()[-1])
+    0.5
+    """
+    if len({len(row) for row in costs.values()}) != 1:
+        raise ValueError(
+            "costs must hold, for each solver, one cost for each of the same problems."
+        )
+    table = np.array(list(costs.values()), float)
+    if table.size == 0 or (table <= 0).any():
+        raise ValueError("Each cost must be above 0; NaN or infinite for a failure.")
+    table[np.isnan(table)] = np.inf
+    least = table.min(0)
+    ratios = table / np.where(np.isfinite(least), least, 1)
+    factors = np.unique(np.append(ratios[np.isfinite(ratios)], 1))
+    factors = np.append(factors, max(2, 1.25 * factors[-1]))
+    ax = _axes(ax)
+    for index, (label, row) in enumerate(zip(costs, ratios, strict=True)):
+        shares = np.mean(row[None] <= factors[:, None], 1)
+        ax.step(factors, shares, where="post", label=label, **_style(index, 1))
+    ax.set_xscale("log", base=2)
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.set(xlim=(1, factors[-1]), ylim=(0, 1.02))
+    return _finished(ax, "cost, in multiples of the least", "share of problems solved")
+
+
+def _traces(solves: Solves, needed: str) -> list[tuple[str | None, Any]]:
+    if isinstance(solves, Result | Trace):
+        solves = [solves]
+    labelled = solves.items() if isinstance(solves, Mapping) else ((None, each) for each in solves)
+    traces = [(label, getattr(each, "trace", each)) for label, each in labelled]
+    if not traces or not all(
+        isinstance(t, Trace) and (needed == "True" or t.x is not None) for _, t in traces
+    ):
+        raise ValueError(f"Give the results of solves that ran with trace={needed}.")
+    return traces
+
+
+def _points(trace: Trace) -> np.ndarray:
+    """By member, iteration and unknown."""
+    leaves = [np.reshape(leaf, (trace.fun.size, -1)) for leaf in jax.tree.leaves(trace.x)]
+    points = np.concatenate(leaves, 1)
+    if points.shape[1] != 2 or np.iscomplexobj(points):
+        raise ValueError(f"path needs two real unknowns, and this x has {points.shape[1]}.")
+    return points.reshape(-1, trace.fun.shape[-1], 2).astype(float)
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError('jqn.plot needs matplotlib: pip install "jqn[plot]"') from None
+    return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+
+
+def _style(index: int, members: int) -> dict[str, Any]:
+    style = {"color": f"C{index}", "linestyle": _STYLES[index % len(_STYLES)]}
+    return style | ({"linewidth": 0.7, "alpha": 0.5} if members > 1 else {})
+
+
+def _finished(ax: Any, horizontal: str, vertical: str) -> Any:
+    ax.set(xlabel=horizontal, ylabel=vertical)
+    if ax.get_legend_handles_labels()[1]:
+        ax.legend()
+    return ax
