@@ -1,6 +1,6 @@
 """A solver on the CUTEst problems that suit it, beside scipy's nearest method.
 
-    python -m bench.cutest path/to/cutest.csv [solver ...]
+    python -m bench.cutest path/to/cutest.csv [solver ...] [--charts folder]
 
 A problem is solved if x is within its bounds, and its recomputed projected gradient is within
 1e-6 or its value is within 1e-8 of the listing's reference. Evaluations are compared where both
@@ -96,7 +96,7 @@ def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outco
     return checked(ours), checked(theirs), jqn.Status(int(ours.status))
 
 
-def report(solver: str, listing: Path) -> None:
+def report(solver: str, listing: Path, charts: Path | None) -> None:
     contest = CONTESTS[solver]
     print(f"\n### {solver}, beside scipy's {contest.scipy_method}\n")
     print("| problem | n | status | f | gradient | solved | nfev | scipy solved | scipy nfev |")
@@ -121,20 +121,30 @@ def report(solver: str, listing: Path) -> None:
     ratios = [a.nfev / b.nfev for a, b in pairs if a.stationary and b.stationary]
     mean = statistics.geometric_mean(ratios)
     print(f"\nnfev / scipy's nfev: {mean:.3f} (geometric mean over {len(ratios)} problems)")
+    if charts:
+        names = f"jqn.{solver}", f"scipy's {contest.scipy_method}"
+        costs = [[max(1, o.nfev) if o.solved else np.inf for o in pair] for pair in pairs]
+        ax = jqn.plot.performance_profile(dict(zip(names, zip(*costs, strict=True), strict=True)))
+        ax.set_title(f"{len(pairs)} {contest.kind} CUTEst problems")
+        ax.set_xlabel("evaluations, in multiples of the fewest")
+        ax.figure.savefig(charts / f"cutest-{solver}.png")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("listing", type=Path, help="CSV with columns kind, name, reference_f")
     parser.add_argument("solver", nargs="*", help=f"any of {', '.join(CONTESTS)}; all by default")
+    parser.add_argument("--charts", type=Path, help="a folder for performance profiles")
     options = parser.parse_args()
+    if options.charts and not options.charts.is_dir():
+        parser.error(f"there is no folder {options.charts}")
     if not options.listing.is_file():
         parser.error(f"there is no file {options.listing}")
     if unknown := set(options.solver) - set(CONTESTS):
         parser.error(f"unknown solver {', '.join(unknown)}: choose from {', '.join(CONTESTS)}")
     jax.config.update("jax_enable_x64", True)
     for solver in options.solver or CONTESTS:
-        report(solver, options.listing)
+        report(solver, options.listing, options.charts)
         jax.clear_caches()
 
 

@@ -1,4 +1,4 @@
-"""Pictures of solves. They need matplotlib: ``pip install "jqn[plot]"``.
+"""Pictures of solves. They need matplotlib, which the ``plot`` extra installs.
 
 Each function draws on ``ax``, or on a new figure, and returns the axes.
 """
@@ -41,12 +41,14 @@ def convergence(
     traces, ax, lowest = _traces(solves, "True"), _axes(ax), np.inf
     for index, (label, trace) in enumerate(traces):
         values = np.asarray(getattr(trace, measure), float)
-        rows = values.reshape(-1, values.shape[-1])
+        rows = values.reshape(-1, values.shape[-1]).copy()
+        if measure == "step":
+            rows[:, 0] = np.nan  # None leads to the start.
         lines = ax.plot(rows.T, **_style(index, len(rows)))
         lines[0].set_label(label)
         lowest = min(lowest, np.min(rows, initial=np.inf, where=~np.isnan(rows)))
     if lowest >= 0:
-        ax.set_yscale("log", nonpositive="mask")
+        ax.set_yscale("log", nonpositive="clip")  # An exact zero dives off the bottom.
     ax.xaxis.get_major_locator().set_params(integer=True)
     return _finished(ax, "iteration", measure)
 
@@ -171,7 +173,7 @@ def _axes(ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
-        raise ImportError('jqn.plot needs matplotlib: pip install "jqn[plot]"') from None
+        raise ImportError("jqn.plot needs matplotlib: pip install matplotlib") from None
     return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
 
 
