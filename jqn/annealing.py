@@ -14,7 +14,7 @@ from jqn._box.bounds import Box
 from jqn._core import driver
 from jqn._core.arithmetic import once
 from jqn._core.entry import carried_out, init_of
-from jqn._core.floor import is_bottomless, is_finite
+from jqn._core.floor import is_bottomless, is_finite, relative_error
 from jqn._core.layout import split
 from jqn._core.method import Step, Turn
 from jqn._core.options import Smooth, checked_scalar
@@ -88,7 +88,9 @@ class _Annealing(DerivativeFree):
         reached = choose(turn.first | is_taken, trial, point._replace(detail=None))
         reached = reached._replace(detail=temperature)
 
-        counts = ~turn.first & is_finite(trial) & (change != 0)
+        # A move to an equal state may change the value by rounding, which would chill the scale.
+        is_real = abs(change) > relative_error(problem.eps) * abs(point.value)
+        counts = ~turn.first & is_finite(trial) & is_real
         changes = chain.changes + (counts & is_calibrating).astype(change.dtype)
         excess = jnp.log(abs(jnp.where(counts, change, 1))) - chain.log_change
         steady = jnp.where(temperature == point.detail, chain.steady + 1, 0)

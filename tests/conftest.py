@@ -8,8 +8,9 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time. This halves it, and leaves XLA's own passes as they are.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+# Compiling is most of the suite's time, and these cut it to a third. XLA_FLAGS= undoes that.
+_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
@@ -33,6 +34,7 @@ jax.monitoring.register_event_duration_secs_listener(
 
 def pytest_addoption(parser):
     parser.addoption("--every-solver", action="store_true", help="run the whole conformance matrix")
+    parser.addoption("--examples", type=int, default=1, help="a factor on the random problems")
 
 
 @pytest.fixture

@@ -38,12 +38,13 @@ class Outcome(NamedTuple):
     violation: tuple[Array, Array]
     stationarity: Array
     error: Array  # beside the largest scale that the objective has had
+    closeness: Array | float  # the least gap that rounding may allow
     eps: float
 
     @property
     def is_close(self) -> Array:
-        """Feasible and complementary, as far as rounding may allow."""
-        return self.gap[1] <= self.eps ** (2 / 3)
+        """Feasible and complementary."""
+        return self.gap[1] <= self.closeness
 
     @property
     def is_stuck(self) -> Array:

@@ -122,6 +122,7 @@ class Lagrangian(Method):
             ),
             stationarity=scales.stationarity(self.box, reached),
             error=yardstick.error(constraints, self.box, reached),
+            closeness=self._closeness(turn),
             eps=self.eps,
         )
         course = course.after(outcome, reached.detail.multipliers, self.uses_multipliers)
@@ -138,6 +139,13 @@ class Lagrangian(Method):
         return Step(
             reached, course, inner.nfev + spent, ~first, complete, verdict, None, is_unsolved
         )
+
+    def _closeness(self, turn: Turn) -> Array | float:
+        """By a penalty alone, a gap below √eps would cost the multipliers too many digits."""
+        usual = self.eps ** (2 / 3)
+        if self.uses_multipliers or self.polishing is not None:
+            return usual
+        return jnp.where(turn.uses_defaults, self.eps**0.5, usual)
 
     def _subsolved(self, problem: Problem, point: Point, course: Course, turn: Turn) -> Loop:
         """On the first turn this only evaluates the start."""

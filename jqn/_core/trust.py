@@ -58,6 +58,7 @@ class TrustRegion(Stepper):
         # A third of the digits may be lost to cancellation. The slopes then tell the gain.
         noise = region.noise + problem.eps ** (2 / 3) * abs(point.value)
         blurred = jnp.maximum(abs(gain), region.predicted) <= noise + rounding(point, problem.eps)
+        blurred |= gain == 0  # More is lost, if the value does not move at all.
         gain = jnp.where(blurred, -(slope + dot(trial.grad, shift)) / 2, gain)
         expects = finite & (region.predicted > 0)
         share = jnp.where(expects, gain / jnp.where(expects, region.predicted, 1), -1)

@@ -69,10 +69,12 @@ def is_nearly_zero(point: Point, slopes: Array, turn: Turn, eps: float) -> Array
 
     Each equation's own slope must put its zero right beside x, unless next to nothing is left.
     """
-    reach = eps ** (2 / 3) * jnp.maximum(1, largest(point.x))
+    misfits, spans = abs(point.detail.residuals), jnp.maximum(1, largest(point.x)) * slopes
     most = eps**0.5 * jnp.maximum(1, _first_size(point, turn))
-    is_beside = abs(point.detail.residuals) <= jnp.minimum(reach * slopes, most)
-    return jnp.all(is_beside) | has_faded(point, turn, _ROUNDINGS * eps)
+    is_beside = jnp.all(misfits <= jnp.minimum(eps ** (2 / 3) * spans, most))
+    # One equation of several may only be in tiny units. A double root is still this near.
+    is_near = jnp.all(misfits <= _ROUNDINGS * eps**0.5 * spans) | (misfits.size == 1)
+    return is_beside | (is_near & has_faded(point, turn, _ROUNDINGS * eps))
 
 
 class RootFinder(OnResiduals):

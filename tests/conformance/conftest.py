@@ -15,6 +15,7 @@ A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
     leaps    One iteration is a whole subproblem, and may be all that it takes.
     blind    It uses no gradient. It has no ``gtol`` and finds half the digits, so its tests differ.
     l1       It takes ``l1``, or that prox.
+    any      All have this. Other tests leave out the blind and the scalar, unless they ask.
 
 Two more traits save time, by leaving out solvers for which a test would repeat another's code.
 ``pytest --every-solver`` grants them to all.
@@ -45,8 +46,17 @@ class Solver:
     def init(self, fun, x0, args=(), **options):
         return self.module.init(fun, x0, args, **self.spelt(self.options | options))
 
-    def update(self, fun, state, args=()):
-        again = self.spelt(self.options).items()
+    @property
+    def direct(self):
+        """The same solver, with no gradient taken for it."""
+        return self
+
+    @property
+    def is_projected(self):
+        return self.module is jqn.projected_gradient
+
+    def update(self, fun, state, args=(), **options):
+        again = self.spelt(self.options | options).items()
         callables = {k: v for k, v in again if k in ("ineq", "optimizer", "projection", "prox")}
         return self.module.update(fun, state, args, **callables)
 
@@ -96,6 +106,12 @@ class System(Solver):
 
     def update(self, fun, state, args=()):
         return super().update(_gradient(fun), state, args)
+
+    @property
+    def direct(self):
+        solver = Solver(self.module, "system", **self.options)
+        solver.spelt = self.spelt
+        return solver
 
     def started(self, x0):
         return (x0, x0 + 8) if self.module is jqn.brent else x0
@@ -177,8 +193,8 @@ def pytest_generate_tests(metafunc):
     needed = {trait for mark in metafunc.definition.iter_markers("needs") for trait in mark.args}
     if metafunc.config.getoption("every_solver"):
         needed -= {"own", "trees"}
-    fit = {name: solver for name, solver in SOLVERS.items() if needed <= solver.traits}
-    if metafunc.module.__name__.split(".")[-1] not in ("test_stored", "test_accelerators"):
+    fit = {name: solver for name, solver in SOLVERS.items() if needed - {"any"} <= solver.traits}
+    if "any" not in needed:
         unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
         fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
     assert fit, f"no solver has the traits {needed}"

@@ -14,13 +14,19 @@ START = np.array([-1.2, 1.0, 0.5])
 CENTRE = np.array([0.3, -2.0, 1.5])
 
 
+def assert_same_nfev(solver, first, second):
+    """A subproblem may end at the rounding floor, where two compilations can differ."""
+    assert_allclose(first, second, rtol=0.05 * ("leaps" in solver.traits))
+
+
 @pytest.mark.needs("own")
 def test_jit_gives_the_plain_answer(solver):
     plain = solver.run(bowl, START, (CENTRE,))
     jitted = jax.jit(lambda x0: solver.run(bowl, x0, (CENTRE,)))(START)
     assert_allclose(plain.x, CENTRE, atol=1e-7)
     assert_allclose(jitted.x, plain.x, atol=1e-10)
-    assert (jitted.nit, jitted.nfev, jitted.status) == (plain.nit, plain.nfev, plain.status)
+    assert (jitted.nit, jitted.status) == (plain.nit, plain.status)
+    assert_same_nfev(solver, jitted.nfev, plain.nfev)
 
 
 @pytest.mark.parametrize(("members", "n"), [(70, 3), (5, 50)])

@@ -5,6 +5,7 @@ import pathlib
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from tests.objectives import bowl
@@ -15,6 +16,7 @@ def problem_for(solver):
     return np.array([-1.2, 1.0, 0.5])[:n], (np.array([0.3, -2.0, 1.5])[:n],)
 
 
+@pytest.mark.needs("any")
 def test_a_state_stored_in_format_1_goes_on(solver, request):
     """A new solver adds its line to the file. No line changes: that takes a new format."""
     text = pathlib.Path(__file__).with_name("states_format_1.json").read_text()
