@@ -44,7 +44,7 @@ def report(contest: Contest) -> None:
     for name, entrant in contest.entrants.items():
         compiled = "" if entrant.compile_seconds is None else f"{entrant.compile_seconds:.1f}"
         print(
-            f"| {name} | {seconds[name] * 1e3:,.2f} | {seconds[name] / ours:.1f} "
+            f"| {name} | {seconds[name] * 1e3:,.2f} | {seconds[name] / ours:.2f} "
             f"| {float(contest.quality(entrant.call())):.3g} | {compiled} |",
             flush=True,
         )

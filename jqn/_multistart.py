@@ -39,6 +39,9 @@ class Starts(NamedTuple):
     best: Result
     all: Result
 
+    def __repr__(self) -> str:
+        return f"best:\n{self.best!r}\n\nall:\n{self.all!r}"
+
 
 @record
 class _Search:
@@ -67,7 +70,8 @@ def multistart(
 
     Args:
         solver: A solver's module, such as `jqn.lbfgs`.
-        x0s: Like ``x0``, with a first axis of starts in each array.
+        x0s: Like ``x0``, with a first axis of starts in each array. A list of vectors is a
+            list of starts.
         chunk_size: How many starts are in memory at once. By default their states take 32 MB.
         mesh: Share the starts among all its devices.
         progress: Show one bar that counts starts.
@@ -112,10 +116,8 @@ def multistart(
 
 def _starts(x0s: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
     """The arrays that hold the starts, and the function that makes one start of their rows."""
-    if isinstance(x0s, list) and all(
-        isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(x0s)
-    ):
-        x0s = np.asarray(x0s)
+    if isinstance(x0s, list) and all(map(_is_vector, x0s)) and len(set(map(np.shape, x0s))) == 1:
+        x0s = (np if is_known(x0s) else jnp).asarray(x0s)
     treedef: Any
     leaves, treedef = jax.tree.flatten(x0s)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, Array | np.ndarray | float)]
@@ -128,6 +130,12 @@ def _starts(x0s: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
         return treedef.unflatten(rows.get(place, leaf) for place, leaf in enumerate(leaves))
 
     return [jnp.asarray(leaves[place]) for place in places], rebuilt
+
+
+def _is_vector(item: Any) -> bool:
+    if isinstance(item, list | tuple):
+        return all(isinstance(leaf, numbers.Number) for leaf in jax.tree.leaves(item))
+    return isinstance(item, numbers.Number) or getattr(item, "ndim", 2) < 2
 
 
 def _searched(search: _Search) -> Starts:

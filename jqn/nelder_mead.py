@@ -32,6 +32,8 @@ __all__ = ["init", "run", "update"]
 _EDGE, _LEAST_SIZE = 0.25, 0.1
 # A new simplex is this many times the collapsed one: room enough to turn into a narrow valley.
 _REGROWTH = 1000.0
+# One whose values differ by fewer roundings than this shows no way down, and grows by this factor.
+_FAINT = 64.0
 
 
 class _Memory(NamedTuple):
@@ -39,6 +41,7 @@ class _Memory(NamedTuple):
     first_value: Array  # that is finite
     restart_x: Array  # where the simplex last collapsed
     restart_value: Array  # infinite until it has
+    share: Array  # of the usual edges, in a simplex that is being built; otherwise 0
 
 
 @record
@@ -78,7 +81,8 @@ class _NelderMead(DerivativeFree):
                 blank.x.dtype
             )
             simplex = Simplex.of(blank.x[None] + jnp.nan_to_num(offsets, posinf=0, neginf=0))
-        return _Memory(simplex, blank.value - jnp.inf, blank.x, blank.value + jnp.inf)
+        share = blank.value + float(self.initial is None)
+        return _Memory(simplex, blank.value - jnp.inf, blank.x, blank.value + jnp.inf, share)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
         x = memory.simplex.candidate(point.x, self.box)
@@ -95,21 +99,27 @@ class _NelderMead(DerivativeFree):
 
         moved = once(simplex.is_at_rest & ~must_shrink)
         judged = functools.partial(self._judged, problem, best, memory, turn)
-        has_collapsed = moved & ~is_running(judged(jnp.max(simplex.values), extents))
+        highest, built = jnp.max(simplex.values), memory.share
+        is_faint = highest - best.value <= _FAINT * problem.eps * abs(best.value)
+        grows = moved & is_faint & (built > 0) & (built * problem.eps < 1)
+        has_collapsed = moved & ~grows & ~is_running(judged(highest, extents))
+        memory = memory._replace(share=jnp.where(moved, 0, built))
 
         def reshaped() -> tuple[_Memory, Array]:
             verdict = judged(memory.restart_value, abs(best.x - memory.restart_x), is_restart=True)
             edges = _edges(best.x)
             share = jnp.clip(_REGROWTH * largest(extents / edges), problem.eps ** (1 / 3), 1)
+            share = jnp.where(grows, _FAINT * built, share)
             fresh = Simplex.around(best.x, share * edges, self.box).with_first_value(best.value)
-            restarted = _Memory(fresh, memory.first_value, best.x, best.value)
+            last = choose(grows, (memory.restart_x, memory.restart_value), (best.x, best.value))
+            restarted = _Memory(fresh, memory.first_value, *last, share)
             shrunk = memory._replace(simplex=simplex.shrunk(best.x))
             is_confirmed = has_collapsed & jnp.isfinite(memory.restart_value)
             verdict = first_that_holds((is_confirmed, verdict), otherwise=Status.RUNNING)
             return choose(must_shrink, shrunk, restarted), verdict
 
         memory, verdict = cond(
-            must_shrink | has_collapsed,
+            must_shrink | has_collapsed | grows,
             reshaped,
             lambda: (memory._replace(simplex=simplex), jnp.int32(Status.RUNNING)),
         )

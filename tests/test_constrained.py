@@ -292,3 +292,17 @@ def test_kkt_with_bounds_alone():
     report = jax.vmap(lambda x: jqn.kkt(squared, x, bounds=(1, None)))(points)
     assert_allclose(report.error, [0, 1, 0.5, np.nan])
     assert_allclose(report.feasibility[:3], [0, 0, 0.5])
+
+
+@both
+def test_one_huge_variable_does_not_excuse_a_violation(solver):
+    def fun(x, unit):
+        return (x[0] / unit - 1) ** 2 + (x[1] - 1) ** 2
+
+    def eq(x, unit):
+        return x[0] / unit + x[1] - 1
+
+    for unit in np.float32([1, 1e3, 3e4, 1e5, 1e6]):
+        result = solver.run(fun, np.zeros(2, "f4"), (unit,), eq=eq)
+        assert not result.success or abs(eq(result.x, unit)) < 1e-3
+        assert result.success or unit > 1

@@ -118,3 +118,10 @@ def test_mistakes_name_their_cause():
         jqn.multistart(jqn.lbfgs, tilted, {"a": np.zeros(3), "b": np.zeros(4)})
     with pytest.raises(TypeError, match="Did you mean 'gtol'"):
         jqn.multistart(jqn.lbfgs, tilted, STARTS, gtoll=1)
+
+
+def test_a_list_of_vectors_is_a_list_of_starts():
+    starts = list(np.random.default_rng(0).normal(size=(5, 2)))
+    found = jqn.multistart(jqn.lbfgs, lambda x: (x[0] - 1) ** 2 + (x[1] - 2) ** 2, starts)
+    assert_allclose(found.all.x, [[1, 2]] * 5, atol=1e-7)
+    assert "\n\nall:\n5 of 5" in repr(found)

@@ -100,3 +100,15 @@ def test_a_simplex_of_pytrees_and_of_the_wrong_size():
     assert_allclose(nelder_mead.run(fun, {"a": 0, "b": 0}, initial_simplex=simplex).x["b"], -2)
     with pytest.raises(ValueError, match="first axis of 4 vertices"):
         nelder_mead.run(rosenbrock, np.zeros(3), initial_simplex=np.eye(3))
+
+
+def test_a_first_simplex_whose_values_round_alike_grows():
+    def fun(x, target, offset):
+        return jnp.sum((x - target) ** 2) + offset
+
+    for target, offset in np.float32([[3e5, 0], [1e9, 0], [20, 1e7]]):
+        for tolerance in ({}, {"xatol": target / 1e4}):
+            result = nelder_mead.run(fun, np.zeros(2, "f4"), (target, offset), **tolerance)
+            assert result.success
+            assert_allclose(result.x, target, rtol=0.1 if offset else 1e-3)
+    assert nelder_mead.run(lambda x: 0 * x.sum() + 1, np.zeros(2)).success

@@ -50,3 +50,9 @@ PAGES = [
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_the_examples_in_the_manual_run(page):
     assert python("-c", "\n".join(examples(page)))
+
+
+def test_one_module_holds_all_that_is_experimental():
+    sources = {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("jqn/**/*.py")}
+    users = [name for name, text in sources.items() if re.search(r"jax\.(experimental|_src)", text)]
+    assert users == ["kernel.py"]

@@ -224,3 +224,38 @@ import jqn
 print(jqn.minimize(lambda x: x @ x, [2.0], bounds=[(1, 3)]).x)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[1.]\n"
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"constraints": scipy.optimize.LinearConstraint([[1, 2, 3, 4]], 0, 1)}, "needs 2 columns"),
+        ({"constraints": scipy.optimize.NonlinearConstraint(jnp.sum, np.nan, 1)}, "NaN"),
+        ({"constraints": {"type": "eq", "fun": lambda x: None}}, "not None"),
+        ({"constraints": {"type": "ineq", "fun": lambda x: x[0] >= 2}}, "a comparison"),
+        ({"constraints": {"type": "eq", "fun": jnp.sum, "jac": jnp.diag}}, "its jac 2 rows"),
+        ({"callback": lambda x, state: None}, r"called as callback\(x\)"),
+        ({"method": "annealing"}, "needs options={'key'"),
+    ],
+)
+def test_a_malformed_call_is_named(given, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jqn.minimize(rosenbrock, START, **given)
+
+
+def test_a_constraints_limit_may_be_traced():
+    def lowest(limit):
+        constraint = scipy.optimize.NonlinearConstraint(jnp.sum, -np.inf, limit)
+        return jqn.minimize(lambda x: jnp.sum((x - 1) ** 2), START, constraints=constraint).x
+
+    assert_allclose(jax.vmap(lowest)(np.array([1.0, 3.0])), [[0.5, 0.5], [1, 1]], atol=1e-7)
+
+
+def test_a_fit_unpacks_a_list_of_args_and_an_iterate_is_indexed_by_name():
+    seen = []
+
+    def note(intermediate_result):
+        seen.append(intermediate_result["x"])
+
+    fit = jqn.least_squares(lambda x, a, b: a * x - b, [0.0], args=[2.0, 3.0], callback=note)
+    assert_allclose([fit.x, seen[-1]], 1.5)

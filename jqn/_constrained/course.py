@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     falls: Array  # the objective
     gap: tuple[Array, Array]
     violation: tuple[Array, Array]
+    own_violation: Array
     stationarity: Array
     error: Array  # beside the largest scale that the objective has had
     closeness: Array | float  # the least gap that rounding may allow
@@ -44,7 +45,7 @@ class Outcome(NamedTuple):
     @property
     def is_close(self) -> Array:
         """Feasible and complementary."""
-        return self.gap[1] <= self.closeness
+        return (self.gap[1] <= self.closeness) & (self.own_violation <= self.eps**0.5)
 
     @property
     def is_stuck(self) -> Array:

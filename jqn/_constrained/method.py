@@ -120,6 +120,7 @@ class Lagrangian(Method):
                 scales.violation(constraints, point.detail),
                 scales.violation(constraints, reached.detail),
             ),
+            own_violation=scales.own_violation(constraints, reached),
             stationarity=scales.stationarity(self.box, reached),
             error=yardstick.error(constraints, self.box, reached),
             closeness=self._closeness(turn),
@@ -134,18 +135,18 @@ class Lagrangian(Method):
         tolerance = self.default_tolerance(self.eps)
         complete = (
             ~first & ~is_lost & (outcome.gap[1] <= tolerance) & (outcome.error <= tolerance**0.5)
-        )
+        ) & (outcome.own_violation <= tolerance**0.5)
         is_unsolved = turn.uses_defaults & (outcome.error > tolerance)
         return Step(
             reached, course, inner.nfev + spent, ~first, complete, verdict, None, is_unsolved
         )
 
     def _closeness(self, turn: Turn) -> Array | float:
-        """By a penalty alone, a gap below √eps would cost the multipliers too many digits."""
+        """By a penalty alone, a gap far below √eps would cost the multipliers too many digits."""
         usual = self.eps ** (2 / 3)
         if self.uses_multipliers or self.polishing is not None:
             return usual
-        return jnp.where(turn.uses_defaults, self.eps**0.5, usual)
+        return jnp.where(turn.uses_defaults, max(usual, self.eps**0.5 / 8), usual)
 
     def _subsolved(self, problem: Problem, point: Point, course: Course, turn: Turn) -> Loop:
         """On the first turn this only evaluates the start."""

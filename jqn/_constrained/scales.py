@@ -54,6 +54,13 @@ class Scales(NamedTuple):
         rounding = float(jnp.finfo(point.x.dtype).eps) ** 0.5 * largest(point.x) / self.length
         return self.violation(constraints, point.detail) / jnp.maximum(1, rounding)
 
+    @staticmethod
+    def own_violation(constraints: Constraints, point: Point) -> Array:
+        """Beside each variable's own size, so that a huge one does not excuse the others."""
+        slopes = constraints.slopes(point.x, jnp.maximum(1, abs(point.x)))
+        violations = constraints.violations(point.detail.values)
+        return largest(violations / jnp.maximum(1, slopes))
+
     def gap(self, constraints: Constraints, duals: Duals) -> Array:
         """From feasibility and complementarity."""
         values = duals.values / self.constraints

@@ -1,6 +1,7 @@
 """Show each iterate to a Python function of the caller's, which may stop the solve."""
 
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -27,6 +28,20 @@ class Iterate(NamedTuple):
     nit: Any
     nfev: Any
 
+    def __getitem__(self, key: Any) -> Any:
+        """``iterate["x"]`` is ``iterate.x``, as in scipy."""
+        return getattr(self, key) if isinstance(key, str) else tuple(self)[key]
+
+
+def check_takes(callback: Callable[..., Any], *names: str) -> None:
+    """Now, because an error inside the compiled loop is hard to read."""
+    try:
+        inspect.signature(callback).bind(*names)
+    except ValueError:  # Some built-in functions have no signature.
+        return
+    except TypeError as error:
+        raise TypeError(f"callback is called as callback({', '.join(names)}): {error}.") from None
+
 
 @dataclasses.dataclass(frozen=True)
 class Callback:
@@ -34,9 +49,12 @@ class Callback:
 
     @classmethod
     def parse(cls, function: Any) -> "Callback | None":
-        if function is not None and not callable(function):
+        if function is None:
+            return None
+        if not callable(function):
             raise TypeError(f"callback must be a function of one argument, not {function!r}.")
-        return None if function is None else cls(function)
+        check_takes(function, "iterate")
+        return cls(function)
 
     def __hash__(self) -> int:
         return hash(type(self.function))  # The function itself need not be hashable.

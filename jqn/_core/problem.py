@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -155,8 +155,7 @@ def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree)
         # This fails if fun needs the Python number itself, as an `if` on it does.
         with contextlib.suppress(TypeError, ValueError):
             return trace(functools.partial(function, as_data(args)), *inputs)
-    with _explaining_trace_errors():
-        return trace(functools.partial(function, args), *inputs)
+    return trace(functools.partial(function, args), *inputs)
 
 
 def spread_like(function: Traced, variables: list[Array]) -> list[Array] | None:
@@ -186,21 +185,6 @@ def as_data(tree: PyTree) -> PyTree:
     Python integers stay as they are, because they may set a shape.
     """
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if _is_float(leaf) else leaf, tree)
-
-
-@contextlib.contextmanager
-def _explaining_trace_errors() -> Iterator[None]:
-    try:
-        yield
-    except jax.errors.TracerArrayConversionError as error:
-        error.add_note("jqn traces fun: write it with jax.numpy in place of numpy.")
-        raise
-    except jax.errors.ConcretizationTypeError as error:
-        error.add_note(
-            "jqn traces fun: use jax.numpy in place of math and float(), "
-            "and jnp.where in place of a Python if."
-        )
-        raise
 
 
 def called(fun: Any, jac: Any, signature: Signature, *inputs: Any) -> tuple[Any, Any, PyTree]:

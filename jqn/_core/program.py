@@ -76,8 +76,25 @@ class Traced:
 
 def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
     """Trace ``function`` afresh, and hoist the arrays and tracers it closes over."""
-    jaxpr, constants, outputs = trace_hoisted(function, *args)
+    try:
+        jaxpr, constants, outputs = trace_hoisted(function, *args)
+    except (TypeError, ValueError) as error:
+        if not _is_from_numpy(error):
+            raise
+        raise TypeError(
+            "A function here is written in NumPy or plain Python, and jqn must trace it. "
+            "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
+            "x.at[i].set(v) in place of x[i] = v. To keep the code as it is, wrap it in "
+            "jax.pure_callback, and give jac or use Nelder-Mead."
+        ) from error
     return Traced(tuple(constants), Program(jaxpr, outputs))
+
+
+def _is_from_numpy(error: Exception) -> bool:
+    untraceable = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
+    causes = error, error.__cause__, error.__context__
+    assigns = "JAX arrays are immutable" in str(error)
+    return assigns or any(isinstance(cause, untraceable) for cause in causes)
 
 
 def has_opaque_derivative(tree: PyTree) -> bool:

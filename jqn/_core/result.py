@@ -130,7 +130,10 @@ class Result:
     def __getitem__(self, name: str) -> Any:
         """``result["x"]`` is ``result.x``, as in scipy."""
         if not isinstance(name, str):
-            raise TypeError("Index a batch by its fields, or with jax.tree.map over the result.")
+            raise TypeError(
+                "A result is no dict or sequence: read a field, such as result.x. "
+                "To take one member of a batch, index its leaves with jax.tree.map."
+            )
         return getattr(self, name)
 
     def __repr__(self) -> str:

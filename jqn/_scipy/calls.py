@@ -5,7 +5,7 @@ import dataclasses
 import difflib
 import inspect
 import numbers
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqn._core.callback import Iterate
+from jqn._core.callback import Iterate, check_takes
 from jqn._core.pytree import PyTree
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
@@ -28,6 +28,7 @@ _HINTS = {
     "tr_options": "The nearest is matrix_free=True.",
     "workers": "The nearest is jqn.multistart, or jax.vmap.",
     "c1": "The nearest is c2.",
+    "bounds": "Give it beside options, to a method that takes bounds.",
 }
 
 
@@ -108,6 +109,7 @@ class ScipyCallback:
         with contextlib.suppress(TypeError, ValueError):
             if set(inspect.signature(function).parameters) == {"intermediate_result"}:
                 return cls(function, ())
+        check_takes(function, *fields)
         return cls(function, fields)
 
     def __call__(self, iterate: Iterate) -> None:
@@ -115,21 +117,3 @@ class ScipyCallback:
             self.function(*(getattr(iterate, field) for field in self.fields))
         else:
             self.function(intermediate_result=iterate)
-
-
-@contextlib.contextmanager
-def explaining_numpy() -> Iterator[None]:
-    untraceable = jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        causes = error, error.__cause__, error.__context__
-        assigns = "JAX arrays are immutable" in str(error)
-        if not (assigns or any(isinstance(cause, untraceable) for cause in causes)):
-            raise
-        raise TypeError(
-            "A function here is written in NumPy or plain Python, and jqn must trace it. "
-            "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
-            "x.at[i].set(v) in place of x[i] = v. To keep the code as it is, wrap it in "
-            "jax.pure_callback, and give jac or use Nelder-Mead."
-        ) from error

@@ -44,20 +44,37 @@ class _Range(NamedTuple):
     upper: Any
 
     def parts(self, x: PyTree) -> tuple[list[Array], list[Array]]:
-        values = ravel_pytree(self.function(x))[0]
+        values = _values(self.function(x))
         try:
-            lower, upper = (np.broadcast_to(side, values.shape) for side in self[1:])
+            lower, upper = (
+                (np if is_known(side) else jnp).broadcast_to(side, values.shape)
+                for side in self[1:]
+            )
         except ValueError:
             shapes = np.shape(self.lower), np.shape(self.upper)
             raise ValueError(
                 f"A constraint has {values.size} values, and limits {shapes}."
             ) from None
+        if any(is_known(side) and np.isnan(side).any() for side in (lower, upper)):
+            raise ValueError("A constraint's limit is NaN: use an infinity for no limit.")
 
-        def excess(side: np.ndarray, where: np.ndarray) -> Array:
+        def excess(side: Any, where: np.ndarray) -> Array:
             return (values if where.all() else values[where]) - side[where].astype(values.dtype)
 
-        above, below = (np.isfinite(side) & (lower != upper) for side in (lower, upper))
-        return [excess(lower, lower == upper)], [excess(lower, above), -excess(upper, below)]
+        # Traced limits count as finite, and as equal only if they are one object.
+        same = np.full(values.shape, self.lower is self.upper)
+        equal = lower == upper if is_known(self[1:]) else same
+        above, below = (~equal & (not is_known(s) or np.isfinite(s)) for s in (lower, upper))
+        return [excess(lower, equal)], [excess(lower, above), -excess(upper, below)]
+
+
+def _values(output: Any) -> Array:
+    values: Array = ravel_pytree(output)[0]
+    if output is None or values.dtype == bool:
+        raise TypeError(
+            "A constraint must return numbers, not None or a comparison: a - b for a >= b."
+        )
+    return values
 
 
 def from_objects(constraints: Any) -> dict[str, Any]:
@@ -108,10 +125,13 @@ def _dense(matrix: Any) -> Any:
     return matrix.toarray() if hasattr(matrix, "toarray") else matrix
 
 
-def _times(matrix: Any, vector: Array) -> Array:
-    return jnp.matmul(
-        jnp.asarray(matrix, vector.dtype).reshape(-1, vector.size), vector, precision="highest"
-    )
+def _times(matrix: Any, vector: Array, name: str = "A") -> Array:
+    matrix = jnp.atleast_2d(jnp.asarray(matrix, vector.dtype))
+    if matrix.shape[1:] != vector.shape:
+        raise ValueError(
+            f"A constraint's {name} has shape {matrix.shape}, and needs {vector.size} columns."
+        )
+    return jnp.matmul(matrix, vector, precision="highest")
 
 
 def _with_jacobian(fun: Any, jac: Any, args: tuple) -> Callable[[PyTree], Any]:
@@ -122,7 +142,12 @@ def _with_jacobian(fun: Any, jac: Any, args: tuple) -> Callable[[PyTree], Any]:
         flat, unravel = ravel_pytree(x)
         fixed = lax.stop_gradient(flat)
         # This is zero. Its derivative is jac, and thanks to the midpoint its second is jac's.
-        slope = _times(_dense(jac(unravel((flat + fixed) / 2), *args)), flat - fixed)
-        return ravel_pytree(fun(unravel(fixed), *args))[0] + slope
+        slope = _times(_dense(jac(unravel((flat + fixed) / 2), *args)), flat - fixed, "jac")
+        values = _values(fun(unravel(fixed), *args))
+        if slope.shape != values.shape:
+            raise ValueError(
+                f"A constraint has {values.size} values, and its jac {slope.size} rows."
+            )
+        return values + slope
 
     return function

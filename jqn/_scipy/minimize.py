@@ -112,10 +112,10 @@ def minimize(
     if "linesearch" in takes:
         _fold_line_search(options)
     options |= given | {"callback": calls.ScipyCallback.of(callback, "x")}
-    with calls.explaining_numpy():
-        result: Result = solver.run(
-            _scalar(fun), x0, args, **calls.translated(solver, options, _NAMES)
-        )
+    for parameter in (takes[name] for name in takes.keys() - options.keys()):
+        if parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty:
+            raise TypeError(f"{solver.__name__} needs options={{{parameter.name!r}: ...}}.")
+    result: Result = solver.run(_scalar(fun), x0, args, **calls.translated(solver, options, _NAMES))
     return result
 
 

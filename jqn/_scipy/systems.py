@@ -72,7 +72,7 @@ def least_squares(
         bounds = tuple(s if s is None else (np if is_known(s) else jnp).asarray(s) for s in bounds)
     options |= {"jac": jac, "bounds": bounds, "ftol": ftol, "xtol": xtol, "gtol": gtol}
     options["callback"] = calls.ScipyCallback.of(callback, "x")
-    return _solved(solver, fun, x0, args, options)
+    return _solved(solver, fun, x0, tuple(args) if isinstance(args, list) else args, options)
 
 
 def root(
@@ -113,6 +113,5 @@ def root(
 
 def _solved(solver: ModuleType, fun: Any, x0: PyTree, args: Any, options: dict[str, Any]) -> Result:
     names = {"max_nfev": "maxfev", "fatol": "ftol", "verbose": "progress", "disp": "progress"}
-    with calls.explaining_numpy():
-        result: Result = solver.run(fun, x0, args, **calls.translated(solver, options, names))
+    result: Result = solver.run(fun, x0, args, **calls.translated(solver, options, names))
     return result

@@ -75,7 +75,9 @@ class Broyden(systems.RootFinder):
         unit = jnp.where(turn.first, jnp.minimum(1, largest(trial.x)), memory.unit)
         extent = jnp.maximum(largest(point.x), jnp.where(unit > 0, unit, 1))
 
-        may_rise = (largest(s) <= extent / 2) & (new <= _RISE * memory.mark)
+        # The rounding of one equation must not hide the gain of another, in far smaller units.
+        is_noise = systems.has_faded(trial, turn, relative_error(eps)) & (s.size > 1)
+        may_rise = (largest(s) <= extent / 2) & ((new <= _RISE * memory.mark) | is_noise)
         moved = once(~turn.first & finite & ((new < old) | may_rise))
         reached = choose(moved | turn.first, trial, point)
         gains = turn.first | (finite & (new <= _GAIN * memory.mark))
@@ -184,6 +186,7 @@ def _probed(system: System, point: Point, sizes: Array, budget: Array) -> _Probe
     """A short step along F's signs: longer if rounding hides the change, reversed after a NaN."""
     residuals, eps = point.detail.residuals, system.eps
     signs = jnp.where(residuals == 0, patternless(sizes), jnp.sign(residuals))
+    signs *= 1 + patternless(sizes) / 8  # Equal steps would miss the slope of a difference.
 
     def is_clear(probe: _Probe) -> Array:
         return jnp.all(jnp.isfinite(probe.y)) & (largest(probe.y) > eps**0.8 * largest(residuals))

@@ -93,7 +93,7 @@ def test_update_takes_a_callable_jac_and_misses_it():
         ({"fun": lambda x: None}, TypeError, "not NoneType"),
         ({"fun": lambda x: 1j * x[0]}, TypeError, "real floating-point"),
         ({"fun": lambda x: np.linalg.norm(x)}, TypeError, "jax.numpy in place of numpy"),
-        ({"fun": lambda x: math.exp(x[0])}, TypeError, "in place of math"),
+        ({"fun": lambda x: math.exp(x[0])}, TypeError, "in place of numpy and math"),
         ({"fun": 3.0}, TypeError, "fun must be a function"),
         ({"x0": []}, ValueError, "x0 holds no number"),
         ({"x0": "1.0"}, ValueError, "x0 holds no number"),
