@@ -149,8 +149,37 @@ def report_plain_calls() -> None:
         )
 
 
+def report_overhead() -> None:
+    """At n = 1,000,000: an iteration less its evaluations, beside two passes over the history."""
+    work, short = WORKS["one-1000000"](), 20
+    x0 = jnp.asarray(work.x0)
+    solve = jax.jit(lambda x0, k: jqn.lbfgs.run(work.fun, x0, maxiter=k).nfev)
+    history = jnp.asarray(np.random.default_rng(0).normal(size=(2 * peers.MEMORY, x0.size)))
+
+    def repeated(step: Callable[..., Any], *data: Any) -> Callable[[], Any]:
+        loop = jax.jit(lambda x, *data: lax.fori_loop(0, 10, lambda _, x: step(x, *data), x))
+        return functools.partial(loop, x0, *data)
+
+    def evaluate(x: jax.Array) -> jax.Array:
+        value, grad = jax.value_and_grad(work.fun)(x)
+        return grad.at[0].add(1 / value) / 1e3
+
+    calls: dict[str, Callable[[], Any]] = {
+        "short": functools.partial(solve, x0, short),
+        "long": functools.partial(solve, x0, short + work.maxiter),
+        "fun": repeated(evaluate),
+        "passes": repeated(lambda x, rows: (rows @ x / x.size) @ rows, history),
+    }
+    warm = {name: call() for name, call in calls.items()}
+    seconds, nfev = median_seconds(calls), int(warm["long"] - warm["short"])
+    own = (seconds["long"] - seconds["short"] - nfev * seconds["fun"] / 10) / work.maxiter
+    passes = seconds["passes"] / 10
+    print(f"\nOverhead: {own * 1e3:.1f} ms an iteration, {own / passes:.2f} times two plain passes")
+
+
 def main() -> None:
-    names = [*WORKS, "plain"]
+    others = {"plain": report_plain_calls, "overhead": report_overhead}
+    names = [*WORKS, *others]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", nargs="*", help=f"any of {', '.join(names)}; all by default")
     chosen = parser.parse_args().work or names
@@ -161,7 +190,7 @@ def main() -> None:
     libraries = ["jax", "optax", "jaxopt", "optimistix", "scipy"]
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in libraries))
     for name in chosen:
-        report_plain_calls() if name == "plain" else report(WORKS[name]())
+        others[name]() if name in others else report(WORKS[name]())
         sys.stdout.flush()
 
 

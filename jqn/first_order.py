@@ -11,7 +11,7 @@ from jqn._core.pytree import PyTree
 from jqn._core.sampling import Sampler
 from jqn._core.state import State
 from jqn._gradient.driven import Driven, driving
-from jqn._gradient.optimizers import Given
+from jqn._optimizers import Given
 
 __all__ = ["init", "run", "update"]
 

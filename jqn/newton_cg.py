@@ -9,13 +9,13 @@ from jax import Array
 from jqn._core.arithmetic import dot, largest, norm
 from jqn._core.driver import Plan
 from jqn._core.entry import carried_out, init_of
+from jqn._core.linear.conjugate import conjugate_gradients
 from jqn._core.options import Smooth
 from jqn._core.problem import Point, Problem
 from jqn._core.pytree import PyTree, record
 from jqn._core.stepper import Trial
 from jqn._core.trust import Region, TrustRegion, first_radius
 from jqn._curvature.exact import Hessian
-from jqn._linear.conjugate import conjugate_gradients
 from jqn._newton import SecondOrder, plan, update
 
 __all__ = ["init", "run", "update"]

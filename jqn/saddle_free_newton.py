@@ -12,6 +12,8 @@ from jqn._core.driver import Plan
 from jqn._core.entry import carried_out, init_of
 from jqn._core.floor import rounding
 from jqn._core.linalg import apply, by_lapack
+from jqn._core.linear.damped import diagonal, within
+from jqn._core.linear.krylov import lanczos
 from jqn._core.method import Step, Turn
 from jqn._core.options import Smooth
 from jqn._core.problem import Point, Problem
@@ -20,8 +22,6 @@ from jqn._core.status import is_running
 from jqn._core.stepper import Trial
 from jqn._core.trust import Region, TrustRegion, first_radius
 from jqn._curvature.exact import Hessian
-from jqn._linear.damped import diagonal, within
-from jqn._linear.krylov import lanczos
 from jqn._newton import SecondOrder, plan, update
 
 __all__ = ["init", "run", "update"]

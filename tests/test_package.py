@@ -1,5 +1,7 @@
 """The package as a user meets it."""
 
+import collections
+import graphlib
 import json
 import pathlib
 import re
@@ -56,3 +58,13 @@ def test_one_module_holds_all_that_is_experimental():
     sources = {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("jqn/**/*.py")}
     users = [name for name, text in sources.items() if re.search(r"jax\.(experimental|_src)", text)]
     assert users == ["kernel.py"]
+
+
+def test_imports_point_one_way():
+    package, graph = ROOT / "jqn", collections.defaultdict(set)
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        part, text = path.relative_to(package).parts[0].removesuffix(".py"), path.read_text("utf-8")
+        lines = re.findall(r"^from jqn(?:\.(\w+)| import (.*))", text, re.MULTILINE)
+        graph[part] |= set(re.findall(r"\w+", str(lines))) - {part}
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
+    assert (graph["_core"], graph["_speed"]) == ({"_speed"}, set())

@@ -16,6 +16,7 @@ from jqn._core.callback import Callback
 from jqn._core.floor import is_finite
 from jqn._core.implicit import differentiable
 from jqn._core.layout import Layout, Variable, split
+from jqn._core.linear.inverse import LinearSolver
 from jqn._core.method import Method, Turn
 from jqn._core.options import DEFAULTS
 from jqn._core.problem import Point, Problem, Signature, define
@@ -28,7 +29,6 @@ from jqn._core.sharded import spread
 from jqn._core.state import FORMAT_VERSION, Loop, State
 from jqn._core.status import Status, first_that_holds, is_converged, is_running
 from jqn._core.stopping import Change, Gauges, Rules, judge
-from jqn._linear.inverse import LinearSolver
 from jqn._speed.dispatch import accelerated
 
 SomeMethod = TypeVar("SomeMethod", bound=Method)

@@ -15,12 +15,12 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jqn._core.layout import is_known
+from jqn._core.linear.inverse import Inverse, LinearSolver, spoilt
 from jqn._core.method import Method
 from jqn._core.problem import Point, Problem
 from jqn._core.program import call_compiled, has_opaque_derivative
 from jqn._core.pytree import PyTree, record, static
 from jqn._core.state import State
-from jqn._linear.inverse import Inverse, LinearSolver, spoilt
 
 # The most that the solution of a linear system may change between x and one Newton step on.
 # Beside a singular solution it changes by half or more (Kantorovich's theorem).

@@ -15,7 +15,7 @@ from jqn._core.sampling import Sampler
 from jqn._core.state import State
 from jqn._core.stepper import Stepper, Trial
 from jqn._core.stochastic import Stochastic
-from jqn._gradient.optimizers import Given, Named, check_same_optimizer, with_types_of
+from jqn._optimizers import Given, Named, check_same_optimizer, with_types_of
 
 
 class Driven(Method):

@@ -12,10 +12,10 @@ from jax import Array
 from jqn._box.bounds import Box
 from jqn._core.arithmetic import dot, largest, least, norm, patternless
 from jqn._core.linalg import apply, row_norms
+from jqn._core.linear.conjugate import conjugate_gradients
+from jqn._core.linear.damped import Bounded, least_squares
 from jqn._core.problem import Point
 from jqn._core.pytree import while_loop
-from jqn._linear.conjugate import conjugate_gradients
-from jqn._linear.damped import Bounded, least_squares
 from jqn._linesearch.path import arrivals
 from jqn._systems.losses import Terms
 from jqn._systems.system import Linear

@@ -14,7 +14,7 @@ from jax.scipy.sparse.linalg import gmres
 
 from jqn._core.arithmetic import largest, patternless
 from jqn._core.linalg import LARGEST_BY_HAND, by_lapack, columns_of
-from jqn._linear.conjugate import conjugate_gradients
+from jqn._core.linear.conjugate import conjugate_gradients
 
 Linear = Callable[[Array], Array]
 LinearSolver = Callable[[Linear, Array], Array]
