@@ -244,7 +244,9 @@ def test_a_given_tolerance_is_met_even_by_an_exact_first_step(name):
         result = gauss_newton.run(linear, np.ones(3), args, **{name: 1e-10})
         assert result.success
         assert result.nit <= 2
-    assert gauss_newton.run(linear, np.ones(3), args, gtol=1e-30).status == Status.NO_PROGRESS
+    # Among three entries, rounding may give a gradient of exactly zero.
+    args = random.normal(size=(90, 30)), random.normal(size=90)
+    assert gauss_newton.run(linear, np.ones(30), args, gtol=1e-30).status == Status.NO_PROGRESS
 
 
 def test_derivatives_of_a_fit():

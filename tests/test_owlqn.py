@@ -20,6 +20,7 @@ def squared_error(w, intercept=MEAN):
 
 
 @pytest.mark.parametrize("standardised", [True, False])
+@pytest.mark.filterwarnings("ignore:The solver 'liblinear'")  # Older releases lack its successor.
 def test_l1_logistic_regression_matches_scikit_learn(standardised):
     features, labels = load_breast_cancer(return_X_y=True)
     features = StandardScaler().fit_transform(features) if standardised else features
