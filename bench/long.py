@@ -17,9 +17,10 @@ from bench.works import rosenbrock
 
 
 def progress() -> Iterator[Contest]:
-    """Each solve takes a second or more."""
+    """Each solve but the first takes seconds. That one shows the cost apart from their noise."""
     random = np.random.default_rng(0)
     for title, solver, shape, maxiter in [
+        ("lbfgs, n = 10: a bar and a few reports", jqn.lbfgs, (10,), 300),
         ("adam, n = 10, 10,000,000 iterations", jqn.adam, (10,), 10_000_000),
         ("lbfgs, n = 10,000", jqn.lbfgs, (10_000,), 10_000),
         ("lbfgs, n = 1,000,000", jqn.lbfgs, (1_000_000,), 100),
