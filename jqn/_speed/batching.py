@@ -67,7 +67,9 @@ def in_turn(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Arra
 
 
 def on_any_devices(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
-    return _Tally.of(job, batches).around(lambda: all_at_once(job.jaxpr, batches, operands))
+    tally = _Tally.of(job, batches)
+    tally.at(jnp.int32(0), 1)
+    return tally.closed(all_at_once(job.jaxpr, batches, operands))
 
 
 def all_at_once(jaxpr: Jaxpr, batches: Sequence[Batch], operands: Operands) -> list[Array]:
@@ -112,10 +114,6 @@ class _Tally(NamedTuple):
         if self.report is not None:
             self.report(self.total, self.total, results[-1])
         return results
-
-    def around(self, solve: Callable[[], list[Array]]) -> list[Array]:
-        self.at(jnp.int32(0), 1)
-        return self.closed(solve())
 
 
 class _Block(NamedTuple):
