@@ -1,18 +1,28 @@
+import gc
 import os
+import pathlib
 
 # Beside other workers, OpenBLAS's threads spin for minutes. It reads this when it is loaded.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"  # Examples draw, and must open no window.
+# Compiling is most of the suite's time, and these cut it to a third. XLA_FLAGS= undoes that.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
+)
+# Workers, subprocesses and later runs share what has been compiled.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(pathlib.Path(__file__).parents[1] / ".pytest_cache" / "jax")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
 
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Compiling is most of the suite's time, and these cut it to a third. XLA_FLAGS= undoes that.
-_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
-os.environ.setdefault("XLA_FLAGS", _QUICK)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(100_000)  # Tracing makes many objects and little garbage.
 
 settings.register_profile(
     "seeded",
@@ -24,6 +34,7 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+_MAPS = pathlib.Path("/proc/self/maps")  # Linux allows 65,530.
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: (
@@ -43,8 +54,22 @@ def compilations():
     return lambda: len(_compilations)
 
 
-@pytest.fixture(autouse=True, scope="module")
+@pytest.fixture(autouse=True)
 def _release_programs():
     """Each compiled program holds memory maps, and a process may have only so many."""
     yield
-    jax.clear_caches()
+    if _MAPS.exists() and _MAPS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
+        gc.collect()
+
+
+def pytest_collection_modifyitems(items):
+    """A solver's conformance tests go together, so that they find its programs compiled."""
+    places = {}
+
+    def place(item):
+        is_shared = item.path.parent.name == "conformance" and hasattr(item, "callspec")
+        key = item.callspec.params["solver"] if is_shared else item.path
+        return places.setdefault(key, len(places))
+
+    items.sort(key=place)

@@ -18,6 +18,15 @@ def bowl(x, centre):
     return jnp.sum(weights * offset**2 + offset**4) + jnp.sum(offset) ** 2
 
 
+def one_program(*objectives):
+    """The same objectives, as branches of one that is compiled once. Their index is its data."""
+
+    def branch(index):
+        return lambda *inputs: jax.lax.switch(jnp.squeeze(index), objectives, *inputs)
+
+    return [branch(np.array([index])) for index in range(len(objectives))]
+
+
 def quadratic(x, matrix, vector):
     return x @ matrix @ x / 2 - vector @ x
 

@@ -10,13 +10,33 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jqn import Status
-from tests.objectives import Spy, bowl, rosenbrock
+from tests.objectives import Spy, bowl, one_program, rosenbrock
+
+logarithm, fading, double_well, parabola, kink, walled, flat_quartic = one_program(
+    lambda x: x - 10 * jnp.log(x),
+    lambda x: -jnp.log(x),
+    lambda x: x**4 / 4 - x**2 / 2,
+    lambda x: x**2,
+    jnp.abs,
+    lambda x: jnp.where(x < 1, (x - 3) ** 2, jnp.nan),
+    lambda x: (x - 0.1) ** 4,
+)
+steep_root, falling, stretched_valley, lowered_bowl, himmelblau = one_program(
+    lambda x, offset: jnp.sqrt(jnp.tanh(x[0])) + offset,
+    lambda x, power: -jnp.sum(abs(x) ** power),
+    lambda x, unit: rosenbrock(x / unit),
+    lambda x, depth: jnp.sum(x**2) - depth,
+    lambda p, offset: (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2 + offset,
+)
+scaled_bowl, scaled_valley = one_program(
+    lambda x, scale: scale * jnp.sum((x - 1) ** 2), lambda x, scale: scale * rosenbrock(x)
+)
 
 
 @pytest.mark.needs("adapts")
 def test_non_finite_trial_points(solver):
     for x0 in (1.6, 500.0):
-        result = solver.run(lambda x: x - 10 * jnp.log(x), x0)
+        result = solver.run(logarithm, x0)
         assert result.success
         assert_allclose(result.x, 10, rtol=1e-6)
 
@@ -26,14 +46,10 @@ def test_non_finite_start(solver):
     spoilt_value = [(np.nan, [1.0, 2.0]), (np.inf, [1.0, 2.0])]
     spoilt_x0 = [(0.0, [np.inf, np.inf]), (0.0, [1.0, np.nan])]
     for offset, x0 in [*spoilt_value, *spoilt_x0, (0.0, [0.0, 1.0])]:  # The last has no gradient.
-        result = solver.run(lambda x, c: jnp.sqrt(jnp.tanh(x[0])) + c, x0, (offset,))
+        result = solver.run(steep_root, x0, (np.float64(offset),))
         assert (result.status, result.nit, result.nfev) == (Status.NON_FINITE, 0, 1)
         assert not result.success
         assert_array_equal(result.x, x0)
-
-
-def falling(x, power):
-    return -jnp.sum(abs(x) ** power)
 
 
 @pytest.mark.needs("search")
@@ -56,7 +72,7 @@ def test_unbounded_below_is_no_success(solver):
 
 @pytest.mark.needs("own", "values")
 def test_a_gradient_that_fades_on_the_way_to_infinity_is_no_success(solver):
-    result = solver.run(lambda x: -jnp.log(x), 1.0)
+    result = solver.run(fading, 1.0)
     assert not result.success
     assert np.isfinite(result.x)
 
@@ -65,7 +81,7 @@ def test_a_gradient_that_fades_on_the_way_to_infinity_is_no_success(solver):
 @pytest.mark.needs("adapts")
 def test_scale(solver, dtype):
     for scale in np.logspace(-12, 12, 13, dtype=dtype):
-        result = solver.run(lambda x, c: c * jnp.sum((x - 1) ** 2), np.zeros(3, dtype), (scale,))
+        result = solver.run(scaled_bowl, np.zeros(3, dtype), (scale,))
         assert result.success
         assert_allclose(result.x, 1, rtol=1e-5)
 
@@ -74,7 +90,7 @@ def test_scale(solver, dtype):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_curved_valley_at_any_scale(solver, dtype):
     for scale in np.logspace(-12, 12, 13, dtype=dtype):
-        result = solver.run(lambda x, c: c * rosenbrock(x), np.zeros(3, dtype), (scale,))
+        result = solver.run(scaled_valley, np.zeros(3, dtype), (scale,))
         assert result.success
         assert_allclose(result.x, 1, rtol=1e-3)
 
@@ -82,47 +98,39 @@ def test_a_curved_valley_at_any_scale(solver, dtype):
 @pytest.mark.needs("valley")
 def test_scale_of_x(solver):
     for unit in np.logspace(-15, 15, 11):
-        result = solver.run(lambda x, unit: rosenbrock(x / unit), np.zeros(2), (unit,))
+        result = solver.run(stretched_valley, np.zeros(2), (unit,))
         assert result.success
         assert_allclose(result.x, unit, rtol=1e-5)
 
 
-def quartic(x, coefficients):
-    """One program serves several cases."""
-    return jnp.polyval(coefficients, x)
-
-
 @pytest.mark.needs("values")
 def test_bad_curvature(solver):
-    result = solver.run(quartic, 0.1, (np.array([0.25, 0, -0.5, 0, 0]),))
+    result = solver.run(double_well, 0.1)
     assert result.success
     assert_allclose(abs(result.x), 1, rtol=1e-7)
 
 
 def test_start_at_the_answer(solver):
-    result = solver.run(quartic, 0.0, (np.array([0, 0, 1.0, 0, 0]),))
+    result = solver.run(parabola, 0.0)
     assert result.success
     assert (result.nit, result.nfev, result.x) == (0, 1 + ("looks" in solver.traits), 0)
 
 
 @pytest.mark.needs("adapts")
 def test_kink(solver):
-    assert abs(solver.run(jnp.abs, 1.1).x) < 1e-6
+    assert abs(solver.run(kink, 1.1).x) < 1e-6
 
 
 @pytest.mark.needs("adapts")
 def test_a_wall_of_nan_is_no_minimum(solver):
-    result = solver.run(lambda x: jnp.where(x < 1, (x - 3) ** 2, jnp.nan), 0.0)
+    result = solver.run(walled, 0.0)
     assert not result.success
     assert 0.999 < result.x < 1
 
 
 @pytest.mark.needs("floor")
 def test_float32_floor(solver):
-    def himmelblau(p):
-        return (p[0] ** 2 + p[1] - 11) ** 2 + (p[0] + p[1] ** 2 - 7) ** 2 + 100
-
-    result = solver.run(himmelblau, np.ones(2, np.float32))
+    result = solver.run(himmelblau, np.ones(2, np.float32), (np.float32(100),))
     assert result.success
     assert_allclose(result.x, [3, 2], atol=1e-3)
 
@@ -151,14 +159,14 @@ def test_a_value_lost_to_cancellation(solver):
 
 @pytest.mark.needs("own")
 def test_placeholder_values(solver):
-    result = solver.run(lambda x: jnp.sum(x**2) - 2, [1.0, 1.0])
+    result = solver.run(lowered_bowl, [1.0, 1.0], (np.float64(2),))
     assert result.success
     assert_allclose(result.x, 0, atol=1e-8)
 
 
 @pytest.mark.needs("adapts")
 def test_tolerance_is_not_ignored(solver):
-    result = solver.run(lambda x: (x - 0.1) ** 4, 1.0, gtol=1e-12)
+    result = solver.run(flat_quartic, 1.0, gtol=1e-12)
     assert result.success
     assert abs(result.x - 0.1) <= 6.3e-5
 
