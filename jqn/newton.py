@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jqn._core.arithmetic import largest
 from jqn._core.driver import Plan
 from jqn._core.entry import carried_out, init_of
-from jqn._core.linalg import solve_definite
+from jqn._core.linalg import diagonal_of, solve_definite
 from jqn._core.method import Step, Turn
 from jqn._core.options import SIZE_LIMIT, Smooth, check_size, checked_positive
 from jqn._core.problem import Point, Problem
@@ -87,7 +87,7 @@ class _Damped(SecondOrder, Stepper):
 def _direction(matrix: Array, grad: Array, last: Array, gamma: Array) -> tuple[Array, Array]:
     """-(H + τD)⁻¹g and τ, where D is near H's diagonal, so the variables' units do not count."""
     eps = float(jnp.finfo(grad.dtype).eps)
-    sizes = jnp.maximum(abs(jnp.diagonal(matrix)), eps**0.5 * jnp.max(abs(matrix), axis=1))
+    sizes = jnp.maximum(abs(diagonal_of(matrix)), eps**0.5 * jnp.max(abs(matrix), axis=1))
     units = jnp.where(sizes > 0, sizes, 1 / gamma) ** -0.5
     scaled, identity = units[:, None] * matrix * units[None], jnp.eye(grad.size, dtype=grad.dtype)
 

@@ -16,7 +16,6 @@ from jax import Array
 
 from jqn._box.tournament import drain
 from jqn._core.arithmetic import row
-from jqn._core.linalg import solve_unpivoted
 from jqn._curvature.compact import Compact, with_cross
 from jqn._curvature.twoloop import combine, project
 
@@ -52,8 +51,7 @@ class Subspace(NamedTuple):
     def minimiser(self, model: Compact, plain: Array, coordinates: Array) -> Array:
         """The step, from q and Wᵀq."""
         history = model.history
-        weights = solve_unpivoted(model.blocks(self.yy, self.sy, self.ss), coordinates[:, None])
-        of_y, of_s = jnp.split(weights[:, 0], 2)
+        of_y, of_s = model.solved(self.yy, self.sy, self.ss, coordinates)
         change = history.metric * combine(history.gamma * of_y, history.ring.y)
         return jnp.where(self.free, plain + change + combine(of_s, history.ring.s), plain)
 

@@ -41,6 +41,12 @@ def apply(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """``jnp.diagonal`` gathers, which a kernel cannot do."""
+    size = len(matrix)
+    return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
+
+
 def row_norms(matrix: Array) -> Array:
     # XLA vectorises this product on a CPU, and not a sum along a long axis.
     return jnp.sqrt(apply(matrix**2, jnp.ones(matrix.shape[1], matrix.dtype)))

@@ -80,14 +80,19 @@ class Compact(NamedTuple):
         schur += products(lower * rho[None], lower)
         return Middle(rho, lower, solve_unpivoted(schur, identity))
 
-    def blocks(self, yy: Array, sy: Array, ss: Array) -> Array:
-        """[[-D - γ·yy, syᵀ], [sy, ss/γ]], with the identity in the rows of void slots."""
+    def solved(self, yy: Array, sy: Array, ss: Array, target: Array) -> tuple[Array, Array]:
+        """The halves of [[-D - γ·yy, syᵀ], [sy, ss/γ]]⁻¹·target. Void slots get the identity."""
         used, gamma = self.used, self.history.gamma
         both, diagonal = used[:, None] & used[None, :], jnp.eye(len(used), dtype=bool)
         curvatures = jnp.where(diagonal, 1 / jnp.where(used, self.history.ring.rho, 1)[None], 0)
-        sy = jnp.where(both, sy, 0)
-        top = [-curvatures - jnp.where(both, gamma * yy, 0), sy.T]
-        return jnp.block([top, [sy, jnp.where(both, ss / gamma, diagonal.astype(ss.dtype))]])
+        sy, (of_y, of_s) = jnp.where(both, sy, 0), jnp.split(target, 2)
+        # Block by block, it takes half the arithmetic.
+        corner = curvatures + jnp.where(both, gamma * yy, 0)
+        reduced = solve_unpivoted(corner, jnp.concatenate([sy.T, of_y[:, None]], axis=1))
+        last = jnp.where(both, ss / gamma, diagonal.astype(ss.dtype))
+        schur = jnp.concatenate([last, of_s[:, None]], axis=1) + products(sy, reduced.T)
+        second = solve_unpivoted(schur[:, :-1], schur[:, -1:])[:, 0]
+        return apply(reduced[:, :-1], second) - reduced[:, -1], second
 
 
 def with_cross(matrix: Array, is_new: Array, new_row: Array, new_column: Array) -> Array:

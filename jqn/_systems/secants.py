@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._core.arithmetic import dot, largest, norm, with_row
-from jqn._core.linalg import apply, by_lapack
+from jqn._core.linalg import apply
+from jqn._core.linear.damped import pseudo_inverse
 
 
 class Full(NamedTuple):
@@ -19,7 +20,7 @@ class Full(NamedTuple):
         wide = jnp.where(wide > 0, wide, 1)
         tall = jnp.max(abs(columns / wide), axis=0, keepdims=True)
         tall = jnp.where(tall > 0, tall, 1)
-        return cls(by_lapack(jnp.linalg.pinv, (columns / wide / tall).T) / wide / tall)
+        return cls(pseudo_inverse(columns / wide / tall) / wide / tall)
 
     def restarted(self, gamma: Array) -> "Full":
         return Full(gamma * jnp.eye(len(self.matrix), dtype=gamma.dtype))

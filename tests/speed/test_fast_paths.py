@@ -8,6 +8,7 @@ from jax import lax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
+import jqn
 from jqn import lbfgs
 from jqn._speed import kernel
 from tests.objectives import bowl, member, rosenbrock, step_until_stopped
@@ -191,6 +192,21 @@ def test_the_kernel_hint_is_given_and_can_be_switched_off(monkeypatch):
     assert "xla_cpu_small_call" not in lowered.as_text()
     assert_same(fast, lowered.compile()())
     assert_same(fast, step_until_stopped(lbfgs, fun, lbfgs.init(fun, x0, maxiter=STEPS))[-1])
+
+
+@pytest.mark.skipif(not kernel.is_enabled(), reason="this JAX fuses small loops by itself")
+@pytest.mark.parametrize(
+    ("solver", "fun"),
+    [
+        (jqn.lbfgs, lambda x: TERMS["cond"](x, x)),
+        (jqn.newton, rosenbrock),
+        (jqn.lbfgsb, rosenbrock),
+        (jqn.levenberg_marquardt, jnp.sin),
+        (jqn.broyden, jnp.sin),
+    ],
+)
+def test_branches_and_small_matrices_stay_in_the_kernel(solver, fun):
+    assert "xla_cpu_small_call" in jax.jit(lambda: solver.run(fun, np.ones(N))).lower().as_text()
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])

@@ -43,6 +43,7 @@ def everything(x, shared):
         lax.dynamic_slice(x, (1, 0), (1, 2)),
         lax.dynamic_update_slice(shared, x[:1], (1, 0)),
         lax.cond(index, jnp.sin, jnp.cos, x),
+        jax.grad(lambda x: jnp.sum(lax.cond(index, jnp.sin, jnp.square, x)))(x),
         lax.cond(shared[0, 0] > 0.5, jnp.sin, jnp.cos, x),
         lax.scan(lambda total, row: (total + row, None), x[0], shared)[0],
         *lax.while_loop(lambda c: c[0][0, 0] < 3, lambda c: (2 * c[0], c[1] + 1), (x, 0)),
@@ -58,7 +59,7 @@ def operands(dtype, *batch):
 def test_the_test_program_covers_the_allow_list():
     program = jax.make_jaxpr(everything)(*operands(np.float64))
     used = {equation.primitive.name for equation in jaxprs.equations(program)}
-    assert kernel.ALLOWED - used <= {"one_minus_square"}  # which only some JAX versions have
+    assert kernel.ALLOWED - used <= {"empty2", "one_minus_square"}  # not in every JAX version
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

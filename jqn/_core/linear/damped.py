@@ -13,7 +13,14 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jqn._core.arithmetic import dot, largest, norm, row, total, with_row
-from jqn._core.linalg import LARGEST_BY_HAND, apply, by_lapack, row_norms, solve_unpivoted
+from jqn._core.linalg import (
+    LARGEST_BY_HAND,
+    apply,
+    by_lapack,
+    diagonal_of,
+    row_norms,
+    solve_unpivoted,
+)
 from jqn._core.pytree import cond, while_loop
 
 _SLACK = 1.1  # Moré's: a step may exceed the radius by a tenth.
@@ -76,36 +83,60 @@ def _unit(vector: Array) -> Array:
 
 
 def _by_hand(columns: Array, target: Array, radius: Array) -> Bounded:
-    n, eps = len(columns), float(jnp.finfo(target.dtype).eps)
+    n = len(columns)
     if n == 1:
         slope, squared = dot(columns[0], target), dot(columns[0], columns[0])
         step = slope / jnp.where(squared > 0, squared, 1)
         is_cut, reducible = abs(step) > radius, abs(step) * jnp.sqrt(squared)
         return Bounded(jnp.clip(step, -radius, radius)[None], is_cut, reducible)
-    lengths = row_norms(columns)
-    reduced = _triangular(jnp.concatenate([columns, target[None]]), _ROUNDINGS * eps * lengths)
-    # Too little to damp what is determined, and enough to outweigh rounding in what is not.
-    least = eps**1.5 * jnp.where(lengths > 0, lengths**2, 1)
-    identity = jnp.eye(n, dtype=target.dtype)
-
-    has_rank = jnp.all(jnp.sum(reduced[:, :n] * identity, axis=0) > eps**0.25 * lengths)
+    factor = _Factor.of(columns, target[None])
 
     def shifted(shift: Array) -> tuple[Array, Array]:
-        def damped() -> Array:
-            damping = jnp.eye(n + 1, n, dtype=target.dtype) * jnp.sqrt(shift + least)[None]
-            return _triangular(jnp.concatenate([reduced.T, damping], axis=1), 0 * lengths)
+        table = factor.damped(shift)
+        step = _substituted(table[:, :n].T, table[:, n], upward=True)
+        return step, total(_substituted(table[:, :n], _unit(step), upward=False) ** 2)
 
-        table = cond((shift > 0) | ~has_rank, damped, lambda: reduced)
-        inverse = solve_unpivoted(table[:, :n], identity)
-        step = jnp.sum(inverse * table[:, n][None], axis=1)
-        return step, total(jnp.sum(inverse * _unit(step)[:, None], axis=0) ** 2)
+    return Bounded(*within(shifted, radius), norm(factor.table[:, n]))
 
-    return Bounded(*within(shifted, radius), norm(reduced[:, n]))
+
+def pseudo_inverse(columns: Array) -> Array:
+    """Of the square matrix with these columns."""
+    n = len(columns)
+    if n > LARGEST_BY_HAND:
+        inverse: Array = by_lapack(jnp.linalg.pinv, columns.T)
+        return inverse
+    table = _Factor.of(columns, jnp.eye(n, dtype=columns.dtype)).damped(0 * columns[0, 0])
+    return solve_unpivoted(table[:, :n], table[:, n:])
+
+
+class _Factor(NamedTuple):
+    table: Array  # [R, QᵀB], where A = Q·R
+    lengths: Array  # of A's columns
+
+    @classmethod
+    def of(cls, columns: Array, targets: Array) -> "_Factor":
+        lengths, eps = row_norms(columns), float(jnp.finfo(columns.dtype).eps)
+        negligible = _ROUNDINGS * eps * lengths
+        return cls(_triangular(jnp.concatenate([columns, targets]), negligible), lengths)
+
+    def damped(self, shift: Array) -> Array:
+        """The table for A with the rows of √λ·I below it. Its R is never singular."""
+        (table, lengths), eps = self, float(jnp.finfo(shift.dtype).eps)
+        has_rank = jnp.all(diagonal_of(table[:, : len(table)]) > eps**0.25 * lengths)
+
+        def again() -> Array:
+            # Too little to damp what is determined, and enough to outweigh rounding in what is not.
+            least = eps**1.5 * jnp.where(lengths > 0, lengths**2, 1)
+            identity = jnp.eye(table.shape[1], len(table), dtype=table.dtype)
+            damping = identity * jnp.sqrt(shift + least)[None]
+            return _triangular(jnp.concatenate([table.T, damping], axis=1), 0 * lengths)
+
+        return cond((shift > 0) | ~has_rank, again, lambda: table)
 
 
 def _triangular(table: Array, negligible: Array) -> Array:
-    """[R, Qᵀb] from the rows of [A, b]ᵀ, by modified Gram-Schmidt, which is stable with b in it."""
-    n = len(negligible)
+    """[R, QᵀB] from the rows of [A, B]ᵀ, by modified Gram-Schmidt, which is stable with B in it."""
+    n, width = len(negligible), len(table)
 
     def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         table, factor = carry
@@ -114,11 +145,25 @@ def _triangular(table: Array, negligible: Array) -> Array:
         length = jnp.sqrt(row(overlaps, index))
         counts = length > row(negligible, index)
         scale = jnp.where(counts, 1 / jnp.where(counts, length, 1), 0)
-        shares = jnp.where(jnp.arange(n + 1, dtype=jnp.int32) >= index, scale * overlaps, 0)
+        shares = jnp.where(jnp.arange(width, dtype=jnp.int32) >= index, scale * overlaps, 0)
         return table - (scale * shares)[:, None] * column[None], with_row(factor, index, shares)
 
-    factor = jnp.zeros_like(table, shape=(n, n + 1)) + 0 * table[0, 0]
+    factor = jnp.zeros_like(table, shape=(n, width)) + 0 * table[0, 0]
     return lax.fori_loop(jnp.int32(0), jnp.int32(n), eliminate, (table, factor))[1]
+
+
+def _substituted(columns: Array, target: Array, upward: bool) -> Array:
+    """The solution for the triangular matrix with these columns; ``upward`` for an upper one."""
+    n = len(target)
+
+    def settle(turn: Array, rest: Array) -> Array:
+        index = n - 1 - turn if upward else turn
+        column = row(columns, index)
+        entry = row(rest, index) / row(column, index)
+        return jnp.where(jnp.arange(n, dtype=jnp.int32) == index, entry, rest - entry * column)
+
+    solution: Array = lax.fori_loop(jnp.int32(0), jnp.int32(n), settle, target + 0 * columns[0])
+    return solution
 
 
 def _by_library(columns: Array, target: Array, radius: Array) -> Bounded:
