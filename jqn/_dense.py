@@ -13,6 +13,7 @@ from jqn._core import driver
 from jqn._core.arithmetic import dot, largest, once
 from jqn._core.entry import carried_out
 from jqn._core.layout import Layout
+from jqn._core.linalg import diagonal_of
 from jqn._core.method import Step, Turn
 from jqn._core.options import SIZE_LIMIT, Smooth, check_size
 from jqn._core.problem import Point, Problem
@@ -58,7 +59,7 @@ class _Dense(Descender):
     def is_valid(self) -> Array:
         if self.hess_inv0 is None:
             return super().is_valid()
-        return jnp.all(jnp.diagonal(self.hess_inv0) > 0) & jnp.all(jnp.isfinite(self.hess_inv0))
+        return jnp.all(diagonal_of(self.hess_inv0) > 0) & jnp.all(jnp.isfinite(self.hess_inv0))
 
     def start(self, blank: Point, earlier: _Memory | None) -> _Memory:
         matrix = Matrix.first(self.hess_inv0, blank.x)

@@ -11,7 +11,7 @@ from jqn._core import driver
 from jqn._core.entry import carried_out, init_of
 from jqn._core.layout import split
 from jqn._core.options import Smooth, checked_positive
-from jqn._core.problem import Problem, define, define_values
+from jqn._core.problem import Problem, define_smooth, define_values
 from jqn._core.pytree import PyTree
 from jqn._core.state import State
 from jqn._gradient.proximal import FlatProx
@@ -89,7 +89,7 @@ def run(
             is_constraint=flat_prox.penalty is None,
         )
 
-    how = define if x_step is None else define_values
+    how = define_smooth if x_step is None else define_values
     return driver.plan(make_method, fun, x0, args, options, define=how)
 
 
@@ -127,5 +127,5 @@ def update(
         flat_prox = FlatProx.parse(prox, problem, image.outputs)
         return dataclasses.replace(method, prox=flat_prox, map=image, x_step=given)
 
-    how = define if x_step is None else define_values
+    how = define_smooth if x_step is None else define_values
     return driver.update(Splitting, fun, state, args, jac, revise, define=how)

@@ -18,13 +18,14 @@ from jqn._core.floor import is_bottomless, is_finite, relative_error
 from jqn._core.layout import split
 from jqn._core.method import Step, Turn
 from jqn._core.options import Smooth, checked_scalar
-from jqn._core.problem import Point, Problem, define, define_values
+from jqn._core.problem import Point, Problem, define_smooth, define_values
 from jqn._core.program import Traced, trace
 from jqn._core.pytree import PyTree, choose, cond, record, static
 from jqn._core.sampling import Key
 from jqn._core.state import State
 from jqn._core.status import Status, first_that_holds, is_converged
 from jqn._core.stopping import DEFAULT_MAXITER
+from jqn._core.turns import subsolve
 from jqn._search.method import DerivativeFree, unjudged
 from jqn._search.proposals import Widths, traced_proposal
 from jqn.lbfgsb import LBFGSB
@@ -140,7 +141,7 @@ class _Annealing(DerivativeFree):
         local = LBFGSB.of(self.box)
         limits = {"maxiter": jnp.int32(DEFAULT_MAXITER), "maxfev": turn.budget - 1}
         rules = dataclasses.replace(turn.rules, **limits)
-        end = driver.subsolve(problem, local, rules, x, local.start(problem.unevaluated(x), None))
+        end = subsolve(problem, local, rules, x, local.start(problem.unevaluated(x), None))
         point = end.point._replace(grad=step.point.grad, detail=step.point.detail)
         is_told = is_converged(end.status) | (end.status == Status.UNBOUNDED.value)
         verdict = jnp.where(is_told | ~turn.uses_defaults, end.status, step.verdict)
@@ -223,7 +224,7 @@ def run(
     if options.get("maxiter") is None:
         unknowns = sum(math.prod(variable.shape) for variable in layout.variables)
         options["maxiter"] = max(DEFAULT_MAXITER, _STEPS_PER_UNKNOWN * unknowns)
-    how = define if polish else define_values
+    how = define_smooth if polish else define_values
     return driver.plan(make_method, fun, x0, args, options, define=how, keeps_integers=is_discrete)
 
 
@@ -262,5 +263,5 @@ def update(
         moves = traced_proposal(propose, method.key, state._held, problem)
         return dataclasses.replace(method, propose=moves)
 
-    how = define if method.polish else define_values
+    how = define_smooth if method.polish else define_values
     return driver.update(_Annealing, fun, state, args, jac, revise, define=how)

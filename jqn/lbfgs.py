@@ -50,6 +50,7 @@ class LBFGS(Descender):
         return memory[0].resumed(), Course.begin(memory[0].gamma.dtype)
 
     def step(self, problem: Problem, point: Point, memory: _Memory, turn: Turn) -> Step:
+        """One turn of the driver's loop: the two-loop recursion, a line search, and a new pair."""
         history, course = memory
         direction = -history.times(point.grad, self.precond, is_gradient=True)
         step, pair, forget = self.descend(problem, point, direction, course, turn)
@@ -117,6 +118,7 @@ def run(
     >>> bool(result.success), bool(jnp.allclose(result.x, 1.0, atol=1e-3))
     (True, True)
     """
+    # `carried_out` hands this plan to `driver.run`, which repeats `LBFGS.step`.
     make_method = functools.partial(LBFGS.parse, memory, linesearch, precond)
     return driver.plan(make_method, fun, x0, args, options)
 

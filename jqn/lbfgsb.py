@@ -101,7 +101,7 @@ class LBFGSB(Descender):
         return self.box.is_valid()
 
     def feasible(self, x: Array) -> Array:
-        return jnp.where(self.is_valid(), self.box.clip(x), x)
+        return self.box.entered(x)
 
     def steepest(self, point: Point) -> Array:
         return self.box.unblocked(point)

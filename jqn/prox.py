@@ -151,13 +151,17 @@ def group_lasso(strength: PyTree = 1.0, groups: Any = None, *, axis: int | None 
     """
     if groups is not None and axis is not None:
         raise ValueError("Give group_lasso groups or an axis, not both.")
+    if isinstance(groups, list | tuple) and len(set(map(np.shape, groups))) > 1:
+        raise ValueError("groups holds a label for each entry, as [0, 0, 1]: not lists of indices.")
     labels, members = np.unique(np.asarray(0 if groups is None else groups), return_inverse=True)
 
     def norms(x: Array) -> Array:
         if groups is None:
             return _root(jnp.sum(_square(x), axis, keepdims=True))
         if members.shape != x.shape:
-            raise ValueError(f"groups has shape {members.shape} where x has {x.shape}.")
+            raise ValueError(
+                f"groups has shape {members.shape} where x has {x.shape}: label each entry."
+            )
         return _root(jax.ops.segment_sum(_square(x).ravel(), members.ravel(), len(labels)))
 
     def operator(v: Array, step: Array, strength: Array) -> Array:

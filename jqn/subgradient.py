@@ -50,6 +50,10 @@ class _Subgradient(Stepper):
         Status.MAX_ITERATIONS: (
             "Reached maxiter, and x is the best iterate. At a kink only f_min can prove success."
         ),
+        Status.INVALID_INPUT: (
+            "fun has fallen below f_min, which is therefore not its minimum. "
+            "Or else a traced option is out of range."
+        ),
     }
 
     @classmethod

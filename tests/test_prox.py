@@ -92,6 +92,7 @@ def test_a_group_at_zero_has_a_finite_derivative():
         (lambda: prox.l1(np.ones(3))(np.ones(2)), "shape"),
         (lambda: prox.l1({"a": 1})({"b": 1.0}), "structure of x"),
         (lambda: prox.group_lasso(1, [0, 1])(np.ones(3)), "groups has shape"),
+        (lambda: prox.group_lasso(1, [[0, 1], [2]]), "not lists of indices"),
         (lambda: prox.nuclear_norm()(np.ones(3)), "needs a matrix"),
     ],
 )

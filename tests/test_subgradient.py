@@ -49,6 +49,12 @@ def test_an_f_min_that_is_out_of_reach_is_no_success():
     assert not subgradient.run(deviation, np.zeros(4), f_min=LOWEST - 1, maxiter=300).success
 
 
+def test_an_f_min_above_the_minimum_is_named():
+    result = subgradient.run(deviation, np.zeros(4), f_min=deviation(np.zeros(4)) + 1)
+    assert not result.success
+    assert "below f_min" in result.message
+
+
 def test_a_solution_at_a_kink_gets_no_derivative():
     def solve(t):
         return subgradient.run(lambda x: 2 * abs(x - t) + x**2 / 2, 3.0, f_min=0.5).x

@@ -47,6 +47,10 @@ class Box:
     def clip(self, x: Array) -> Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
+    def entered(self, x: Array) -> Array:
+        """The start for this x0, which bounds that cross leave as it is."""
+        return jnp.where(self.is_valid(), self.clip(x), x)
+
     def wall(self, direction: Array) -> Array:
         """The bound that each variable is heading for."""
         return jnp.where(direction > 0, self.upper, self.lower)

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jqn._core.arithmetic import patternless
 from jqn._core.layout import Layout, coarsest_eps
 from jqn._core.linalg import apply, columns_of, row_norms
-from jqn._core.problem import Point, Problem, Signature, as_tuple, check_callable, trace_on_data
+from jqn._core.mistakes import call_explained, check_callable
+from jqn._core.problem import Point, Problem, Signature, as_tuple, trace_on_data
 from jqn._core.pytree import PyTree, record, static
 from jqn._systems.system import System, checked_residuals
 
@@ -152,7 +153,7 @@ def _called(function: Any, name: str, x: PyTree, args: tuple) -> tuple[Layout, l
     if function is None:
         return None
     check_callable(function, name)
-    values = function(x, *args)
+    values = call_explained(function, name, x, *args)
     if values is not None and not any(map(np.size, jax.tree.leaves(values))):
         return None
     if any(getattr(leaf, "dtype", None) == np.dtype(bool) for leaf in jax.tree.leaves(values)):

@@ -11,7 +11,7 @@ from jqn._box.bounds import Box
 from jqn._constrained.constraints import Constraints, Multipliers
 from jqn._core.arithmetic import dot, largest
 from jqn._core.layout import split
-from jqn._core.problem import Point, Problem, Signature, define
+from jqn._core.problem import Point, Problem, Signature, define_smooth
 from jqn._core.program import call_compiled
 from jqn._core.pytree import PyTree
 
@@ -71,7 +71,7 @@ def kkt(
     """
     layout, variables, held = split(x)
     signature = Signature.parse(has_aux, jac, mode)
-    problem, variables = define(fun, args, jac, signature, layout, variables, held)
+    problem, variables = define_smooth(fun, args, jac, signature, layout, variables, held)
     constraints = Constraints.parse(eq, ineq, mode, args, held, problem)
     given = None if multipliers is None else constraints.flat(multipliers, problem.dtype)
     box = Box.parse(bounds, problem)

@@ -27,6 +27,7 @@ from jqn._core.pytree import PyTree, choose, record, static
 from jqn._core.state import Loop, State
 from jqn._core.status import Status, first_that_holds
 from jqn._core.stopping import InnerRules
+from jqn._core.turns import subsolve
 from jqn.lbfgsb import LBFGSB
 
 DEFAULT_MAXITER = 200
@@ -162,7 +163,7 @@ class Lagrangian(Method):
             self.box, self.inner.memory, self.inner.linesearch, self.constraints, scales, limit
         )
         x = self._nudged(point, course, turn)
-        return driver.subsolve(merit.as_problem(), inner, rules, x, course.inner)
+        return subsolve(merit.as_problem(), inner, rules, x, course.inner)
 
     def _nudged(self, point: Point, course: Course, turn: Turn) -> Array:
         """On a bound or at a standstill, symmetry may hold a gradient at zero for ever."""

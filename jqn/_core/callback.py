@@ -1,7 +1,6 @@
 """Show each iterate to a Python function of the caller's, which may stop the solve."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jqn._core.mistakes import can_take
 from jqn._core.pytree import PyTree
 
 
@@ -35,12 +35,8 @@ class Iterate(NamedTuple):
 
 def check_takes(callback: Callable[..., Any], *names: str) -> None:
     """Now, because an error inside the compiled loop is hard to read."""
-    try:
-        inspect.signature(callback).bind(*names)
-    except ValueError:  # Some built-in functions have no signature.
-        return
-    except TypeError as error:
-        raise TypeError(f"callback is called as callback({', '.join(names)}): {error}.") from None
+    if can_take(callback, len(names)) is False:
+        raise TypeError(f"callback is called as callback({', '.join(names)}), and must take that.")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,4 +1,8 @@
-"""The one loop that drives every method: ``init``, ``update`` and ``run``."""
+"""``run``, ``init`` and ``update`` for any method.
+
+`plan` checks and traces what the caller gave. `run` then compiles `turns.advance`, the loop that
+calls the method's ``step``, and gives the solution its derivative.
+"""
 
 import dataclasses
 import functools
@@ -11,28 +15,26 @@ import numpy as np
 from jax import Array
 
 from jqn._core import trace as traces
-from jqn._core.arithmetic import largest
+from jqn._core import turns
 from jqn._core.callback import Callback
-from jqn._core.floor import is_finite
 from jqn._core.implicit import differentiable
 from jqn._core.layout import Layout, Variable, split
 from jqn._core.linear.inverse import LinearSolver
-from jqn._core.method import Method, Turn
+from jqn._core.method import Method
+from jqn._core.mistakes import can_take
 from jqn._core.options import DEFAULTS
-from jqn._core.problem import Point, Problem, Signature, define
-from jqn._core.problem import define as define_smooth
+from jqn._core.problem import Problem, Signature, as_tuple, define_smooth
 from jqn._core.program import call_compiled
 from jqn._core.progress import with_progress
-from jqn._core.pytree import PyTree, choose, record, static, vary, varying_axes, while_loop
+from jqn._core.pytree import PyTree, record, static, vary, varying_axes
 from jqn._core.result import Result
 from jqn._core.sharded import spread
-from jqn._core.state import FORMAT_VERSION, Loop, State
-from jqn._core.status import Status, first_that_holds, is_converged, is_running
-from jqn._core.stopping import Change, Gauges, Rules, judge
+from jqn._core.state import FORMAT_VERSION, State
+from jqn._core.stopping import Rules
 from jqn._speed.dispatch import accelerated
 
 SomeMethod = TypeVar("SomeMethod", bound=Method)
-Define = Callable[..., tuple[Problem, list[Array]]]  # `define`, or one for another kind of problem
+Define = Callable[..., tuple[Problem, list[Array]]]  # `define_smooth`, or one of its kin
 
 
 @record
@@ -65,15 +67,16 @@ def plan(
     args: Any,
     options: Mapping[str, Any],
     batch: PyTree = None,
-    define: Define = define,
+    define: Define = define_smooth,
     keeps_integers: bool = False,
 ) -> Plan:
     """Check the caller's input and trace it. This is the only Python that a repeated call runs."""
     options = DEFAULTS | dict(options)
     jac, warm_start, trace = options["jac"], options["warm_start"], options["trace"]
     limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
-    signature = Signature.parse(options["has_aux"], jac, options["mode"])
+    signature = Signature.parse(options["has_aux"], jac, options["mode"], args)
     layout, variables, held = split(x0, keeps_integers)
+    # Only a plain gradient keeps the padding of a sharded x at zero.
     layout = spread(layout, variables, may_pad=define is define_smooth)
     problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
     method = make_method(problem)
@@ -116,12 +119,16 @@ def update(
     jac: Any,
     revise: Callable[[Any, Problem], Method] | None = None,
     batch: PyTree = None,
-    define: Define = define,
+    define: Define = define_smooth,
 ) -> State:
     """Take one iteration. ``revise`` gives the method with any callables passed anew."""
     method = method_of(state, kind)
     if callable(jac) != (state._signature.gradient == "callable"):
         raise ValueError("A callable jac must be given to both init and update.")
+    # If fun has defaults for the missing ones, the solve would go on with another problem.
+    expected = state._signature.arg_count
+    if len(as_tuple(args)) < expected and can_take(fun, 1 + expected):
+        raise TypeError("init was given more args: give update(fun, state, args) the same.")
     variables, held = state._unflatten(state._loop.point.x), state._held
     problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
     returns = _types(problem.outputs, problem.value_dtype, problem.function.program.outputs[2])
@@ -158,12 +165,6 @@ def run(plan: Plan) -> Result:
     return Result(differentiable(solve, *plan))
 
 
-def subsolve(problem: Problem, method: Method, rules: Rules, x: Array, memory: PyTree) -> Loop:
-    """A whole solve within another method's turn, from ``x`` and with this memory."""
-    loop = _before_first_turn(method, method.unevaluated(problem, x), memory)
-    return _advance(problem, method, rules, None, loop, is_warm=True)
-
-
 def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
     value = outputs.variables if outputs else [Variable((), dtype)]
     treedef: Any
@@ -196,7 +197,7 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
     x = setup.method.feasible(problem.layout.flatten(setup.variables, problem.dtype))
     earlier_memory, scale = setup.earlier or (None, jnp.zeros(()))
     blank = setup.method.unevaluated(problem, x)
-    loop = _before_first_turn(setup.method, blank, setup.method.start(blank, earlier_memory))
+    loop = turns.before_first_turn(setup.method, blank, setup.method.start(blank, earlier_memory))
     loop = loop._replace(
         gauges=loop.gauges._replace(scale=jnp.nan_to_num(scale, posinf=0).astype(x.dtype)),
         trace=traces.blank(setup.trace_rows, x, setup.trace_iterates) if setup.trace_rows else None,
@@ -216,21 +217,6 @@ def _unstarted(problem: Problem, setup: Setup) -> State:
     )
 
 
-def _before_first_turn(method: Method, blank: Point, memory: PyTree) -> Loop:
-    zero = jnp.zeros((), jnp.int32)
-    return Loop(
-        point=blank,
-        memory=memory,
-        gauges=Gauges.blank(blank.x.dtype),
-        trace=None,
-        status=jnp.asarray(Status.RUNNING.value, jnp.int32),
-        nit=zero,
-        nfev=zero,
-        started=jnp.zeros((), bool),
-        best=None if method.is_monotone else blank,
-    )
-
-
 def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
     return lambda problem, *args: problem.layout.on_mesh(function, problem, *args)
 
@@ -238,14 +224,15 @@ def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
 @_on_mesh
 def _init(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
-    loop = _turn(problem, setup.method, setup.rules, state._loop, setup.earlier is not None)
+    is_warm = setup.earlier is not None
+    loop = turns.take_turn(problem, setup.method, setup.rules, state._loop, is_warm)
     return dataclasses.replace(state, _loop=vary(loop, varying_axes(loop)))
 
 
 @_on_mesh
 def _run(problem: Problem, setup: Setup) -> State:
     state = _unstarted(problem, setup)
-    advance = functools.partial(_advance, is_warm=setup.earlier is not None)
+    advance = functools.partial(turns.advance, is_warm=setup.earlier is not None)
     operands = problem, setup.method, setup.rules, _viewer(state), state._loop
     if setup.progress:
         loop = with_progress(advance, setup.rules.maxiter, *operands)
@@ -259,7 +246,7 @@ def _iterate(problem: Problem, method: Method, state: State) -> State:
     """Take turns until one moves: a failed search and its retry are one iteration."""
     operands = problem, method, state._rules, _viewer(state), state._loop, state.nit + 1
     # JAX's own vmap would show a callback the turns that it throws away.
-    loop = accelerated(_advance, *operands) if state._callback else _advance(*operands)
+    loop = accelerated(turns.advance, *operands) if state._callback else turns.advance(*operands)
     return dataclasses.replace(state, _loop=loop)
 
 
@@ -267,68 +254,3 @@ def _viewer(state: State) -> State | None:
     """What a callback needs beside the loop."""
     nothing: Any = None
     return dataclasses.replace(state, _loop=nothing) if state._callback else None
-
-
-def _advance(
-    problem: Problem,
-    method: Method,
-    rules: Rules,
-    viewer: State | None,
-    start: Loop,
-    until: Array | None = None,
-    is_warm: bool = False,
-) -> Loop:
-    """Take turns up to this many iterations, or to the end."""
-    return while_loop(
-        lambda loop: is_running(loop.status) & (True if until is None else loop.nit < until),
-        lambda loop: _turn(problem, method, rules, loop, is_warm, viewer),
-        start,
-    )
-
-
-def _turn(
-    problem: Problem,
-    method: Method,
-    rules: Rules,
-    loop: Loop,
-    is_warm: bool,
-    viewer: State | None = None,
-) -> Loop:
-    first = ~loop.started
-    valid = rules.is_valid() & method.is_valid()
-    stalled = loop.gauges.stalled(rules, loop.nit)
-    last, budget = loop.nit + 1 >= rules.maxiter, rules.maxfev - loop.nfev
-    turn = Turn(first, last, budget, stalled, loop.gauges, is_warm, rules, loop.best)
-
-    step = method.step(problem, loop.point, loop.memory, turn)
-    point, nit, nfev = step.point, loop.nit + step.moved.astype(np.int32), loop.nfev + step.nfev
-
-    gauges = loop.gauges.read(point.value, largest(method.residual(point)), largest(point.x), first)
-    previous = loop.point
-    if step.check is not None:
-        gauges, previous = choose(step.check.happened, gauges, loop.gauges), step.check.previous
-    change = Change(step.complete, previous.value, point.value, largest(point.x - previous.x))
-    judged = gauges
-    if step.is_unsolved is not None:
-        judged = gauges._replace(optimality=jnp.where(step.is_unsolved, np.inf, gauges.optimality))
-    tolerance = method.default_tolerance(problem.eps), method.converged
-    status = judge(rules, *tolerance, judged, change, step.verdict, nit, nfev)
-    status = first_that_holds((~valid, Status.INVALID_INPUT), otherwise=status)
-    if viewer and viewer._callback:
-        seen = dataclasses.replace(viewer, _loop=loop._replace(point=point, nit=nit, nfev=nfev))
-        stops = viewer._callback.wants_to_stop(seen, step.moved & is_running(loop.status))
-        status = first_that_holds((stops & is_running(status), Status.STOPPED), otherwise=status)
-
-    best = loop.best
-    if best is not None:
-        is_true = True if step.check is None else step.check.happened
-        is_best = is_true & is_finite(point) & method.improves(point, best)
-        best = choose(first | is_best, point, best)
-        point = choose(is_running(status) | is_converged(status), point, best)
-
-    trace = loop.trace
-    if trace is not None:
-        optimality = largest(method.residual(point))
-        row = traces.Trace(point.value, optimality, largest(point.x - loop.point.x), point.x)
-        trace = traces.write(trace, nit, row, first | step.moved)
-    return Loop(point, step.memory, gauges, trace, status, nit, nfev, jnp.ones((), bool), best)

@@ -1,6 +1,5 @@
 """A solver writes its own arguments out once, and gets ``run`` and ``init`` from that."""
 
-import difflib
 import functools
 import inspect
 import typing
@@ -9,6 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 
 from jqn._core import driver
 from jqn._core.driver import Plan
+from jqn._core.mistakes import hint_for_option
 from jqn._core.options import DEFAULTS
 from jqn._core.result import Result
 from jqn._core.state import State
@@ -40,9 +40,13 @@ def _following(
 
     def checked(*args: Arguments.args, **options: Arguments.kwargs) -> Plan:
         for name in options.keys() - signature.parameters.keys():
-            nearest = difflib.get_close_matches(name, signature.parameters, 1)
-            hint = f"Did you mean {nearest[0]!r}?" if nearest else "See help() for those it has."
+            hint = hint_for_option(name, signature.parameters)
             raise TypeError(f"{function.__module__} has no option {name!r}. {hint}")
+        try:
+            signature.bind(*args, **options)
+        except TypeError as error:
+            call = f"{function.__module__}.{function.__name__}"
+            raise TypeError(f"{call}: {error}. After args, all go by keyword.") from None
         return plan(*args, **options)
 
     @functools.wraps(plan)

@@ -244,13 +244,15 @@ def split(
         elif isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype == bool):
             held.append(leaf)
             slots.append(HeldArray())
+        elif isinstance(leaf, np.ndarray) and leaf.dtype == object:
+            raise TypeError("x0 holds an array of dtype object: convert it with astype(float).")
         else:
             slots.append(HeldObject(leaf))
     layout = Layout(treedef, tuple(slots))
     if layout.size == 0:
         raise ValueError(
             f"x0 holds no number to optimise (it is a {type(x0).__name__}): "
-            "give an array, a number or a pytree of them."
+            "give an array, a number or a pytree of them." + " fun comes first." * callable(x0)
         )
     return layout, variables, tuple(held)
 

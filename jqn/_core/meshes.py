@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from jqn._core.pytree import PyTree
+from jqn._core.pytree import PyTree, explicit_mesh_among
 
 
 def is_split(leaf: Any) -> bool:
@@ -33,9 +33,9 @@ def automatic(
 
 def as_traced(function: Callable[..., PyTree], types: Sequence[Any], *inputs: Any) -> PyTree:
     """``function(*inputs)``, with any explicit shardings of these types back in force."""
-    is_loose = jax.sharding.get_abstract_mesh().auto_axes
-    axes = next((t.sharding.mesh.explicit_axes for t in types if t.sharding.mesh.explicit_axes), ())
-    if not (is_loose and axes and set(axes) <= set(is_loose)):
+    loose = jax.sharding.get_abstract_mesh().auto_axes
+    axes = mesh.explicit_axes if loose and (mesh := explicit_mesh_among(types)) else ()
+    if not (axes and set(axes) <= set(loose)):
         return function(*inputs)
     specs = tuple(aval.sharding.spec for aval in types)
     return jax.sharding.explicit_axes(function, axes=axes, in_sharding=specs)(*inputs)

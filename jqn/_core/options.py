@@ -79,8 +79,8 @@ def checked_scalar(name: str, value: Any, least: float) -> Any:
 
 
 def checked_positive(name: str, value: Any) -> Any:
-    if isinstance(value, numbers.Real) and value == 0:
-        raise ValueError(f"{name} must be above 0.")
+    if isinstance(value, numbers.Real) and value <= 0:
+        raise ValueError(f"{name} must be above 0, not {value}.")
     return checked_scalar(name, value, 0)
 
 

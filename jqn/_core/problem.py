@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 
 from jqn._core.layout import Layout, coarsest_eps, conjugate, working_dtype
+from jqn._core.mistakes import call_explained, check_callable
 from jqn._core.program import CACHE_SIZE, Program, Traced, trace
-from jqn._core.pytree import PyTree, record, static, vary, varying_axes
+from jqn._core.pytree import PyTree, explicit_mesh_among, record, static, vary, varying_axes
 
 
 class Point(NamedTuple):
@@ -28,23 +29,25 @@ class Point(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """What ``fun`` returns, and where its gradient comes from."""
+    """What ``fun`` takes and returns, and where its gradient comes from."""
 
     has_aux: bool
     gradient: Literal["reverse", "forward", "returned", "callable"]
+    arg_count: int = 0
 
     @property
     def is_given(self) -> bool:
         return self.gradient in ("returned", "callable")
 
     @classmethod
-    def parse(cls, has_aux: bool, jac: Any, mode: str) -> "Signature":
+    def parse(cls, has_aux: bool, jac: Any, mode: str, args: Any = ()) -> "Signature":
         if mode not in ("reverse", "forward"):
             raise ValueError(f'mode must be "reverse" or "forward", not {mode!r}.')
+        count = len(as_tuple(args))
         if jac is None or jac is False:
-            return cls(bool(has_aux), "reverse" if mode == "reverse" else "forward")
+            return cls(bool(has_aux), "reverse" if mode == "reverse" else "forward", count)
         if jac is True or callable(jac):
-            return cls(bool(has_aux), "returned" if jac is True else "callable")
+            return cls(bool(has_aux), "returned" if jac is True else "callable", count)
         raise TypeError(
             f"jac must be True or a callable, not {jac!r}. Leave it out to differentiate fun."
         )
@@ -103,7 +106,7 @@ class Problem:
         return Point(x, jnp.zeros((), self.dtype), jnp.zeros_like(x), aux)
 
 
-def define(
+def define_smooth(
     fun: Callable[..., Any],
     args: Any,
     jac: Any,
@@ -130,7 +133,7 @@ def define(
     args = as_tuple(args)
     function = trace_on_data(objective, args, (), variables)
     if spread := spread_like(function, variables):
-        return define(fun, args, jac, signature, layout, spread, held, batch, with_gradient)
+        return define_smooth(fun, args, jac, signature, layout, spread, held, batch, with_gradient)
     if not with_gradient:
         return Problem(function, layout), variables
 
@@ -141,12 +144,7 @@ def define(
     return Problem(_with_gradient(function, layout, signature), layout, on_batch), variables
 
 
-define_values = functools.partial(define, with_gradient=False)
-
-
-def check_callable(fun: Any, name: str = "fun") -> None:
-    if not callable(fun):
-        raise TypeError(f"{name} must be a function, called as {name}(x, *args), not {fun!r}.")
+define_values = functools.partial(define_smooth, with_gradient=False)
 
 
 def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree) -> Traced:
@@ -195,8 +193,8 @@ def called(fun: Any, jac: Any, signature: Signature, *inputs: Any) -> tuple[Any,
             raise TypeError(f"With {expected}.")
         return output[0], output[1]
 
-    output, aux = fun(*inputs), None
-    grad = jac(*inputs) if signature.gradient == "callable" else None
+    output, aux = call_explained(fun, "fun", *inputs), None
+    grad = call_explained(jac, "jac", *inputs) if signature.gradient == "callable" else None
     if signature.gradient == "returned" and signature.has_aux:
         expected = "jac=True and has_aux=True, fun must return ((value, aux), gradient)"
         output, grad = pair(output, expected)
@@ -260,7 +258,7 @@ def _differentiate(program: Program, layout: Layout, mode: str, default_float: n
 
     inputs, count = [atom.aval for atom in program.jaxpr.invars], len(layout.variables)
     # JAX cannot transpose a product with explicitly sharded data unless x is on its mesh.
-    if mesh := next((t.sharding.mesh for t in inputs if t.sharding.mesh.explicit_axes), None):
+    if mesh := explicit_mesh_among(inputs):
         inputs = [t.update(sharding=t.sharding.update(mesh=mesh)) for t in inputs]
     try:
         return trace(evaluate, inputs[:-count], inputs[-count:])

@@ -81,12 +81,15 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
     except (TypeError, ValueError) as error:
         if not _is_from_numpy(error):
             raise
-        raise TypeError(
+        explained = TypeError(
             "A function here is written in NumPy or plain Python, and jqn must trace it. "
             "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
             "x.at[i].set(v) in place of x[i] = v. To keep the code as it is, wrap it in "
             "jax.pure_callback, and give jac or use Nelder-Mead."
-        ) from error
+        )
+        for note in getattr(error, "__notes__", ()):
+            explained.add_note(note)
+        raise explained from error
     return Traced(tuple(constants), Program(jaxpr, outputs))
 
 

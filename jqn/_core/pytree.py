@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -58,8 +58,11 @@ def while_loop(running: Callable[[T], Array], body: Callable[[T], T], start: T) 
 
 
 def explicit_mesh(tree: PyTree) -> Any:
-    meshes = (jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(tree))
-    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    return explicit_mesh_among(map(jax.typeof, jax.tree.leaves(tree)))
+
+
+def explicit_mesh_among(types: Iterable[Any]) -> Any:
+    return next((aval.sharding.mesh for aval in types if aval.sharding.mesh.explicit_axes), None)
 
 
 def on_mesh_of(tree: PyTree) -> contextlib.AbstractContextManager:

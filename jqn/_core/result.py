@@ -14,6 +14,10 @@ from jqn._core.status import Status, is_success
 from jqn._core.trace import Trace
 
 _MOST_SHOWN, _WIDTH = 6, 200
+_FLAT_START = (
+    " The gradient is exactly zero at x0. If that is no minimum, start elsewhere, and check that "
+    "no rounding, argmax or stop_gradient hides the slope of fun."
+)
 
 
 @record
@@ -71,7 +75,7 @@ class Result:
         codes, counts = np.unique(self.status, return_counts=True)
         messages = [self.state._method.advice.get(s, s.message) for s in map(Status, codes)]
         if np.ndim(self.status) == 0:
-            return messages[0]
+            return messages[0] + _FLAT_START * self._began_flat()
         lines = zip(counts, messages, strict=True)
         return "\n".join(f"{n} of {self.status.size}: {message}" for n, message in lines)
 
@@ -126,6 +130,10 @@ class Result:
         if trace is None or trace.x is None:
             return trace
         return trace._replace(x=self.state._layout.assemble(self.state._unflatten(trace.x), None))
+
+    def _began_flat(self) -> bool:
+        is_at_once = self.status == Status.CONVERGED_GTOL.value and self.nit == 0
+        return bool(is_at_once and self.njev is not None and not self.state._loop.point.grad.any())
 
     def __getitem__(self, name: str) -> Any:
         """``result["x"]`` is ``result.x``, as in scipy."""

@@ -46,8 +46,12 @@ _CONVERGED = [status for status in Status if status.name.startswith("CONVERGED")
 _MESSAGES = {
     Status.RUNNING: "Still running: call update again.",
     Status.CONVERGED_GTOL: "Converged: the gradient is within gtol.",
-    Status.CONVERGED_FTOL: "Converged: the last step changed fun by less than ftol.",
-    Status.CONVERGED_XTOL: "Converged: the last step changed x by less than xtol.",
+    Status.CONVERGED_FTOL: (
+        "Converged: the last step changed fun by less than ftol. That alone proves no minimum."
+    ),
+    Status.CONVERGED_XTOL: (
+        "Converged: the last step changed x by less than xtol. That alone proves no minimum."
+    ),
     Status.CONVERGED_PRECISION: "Converged: any further decrease is lost in rounding.",
     Status.SCHEDULE_FINISHED: (
         "The schedule is finished: x is the best point seen, which need not be a minimum."
@@ -60,7 +64,7 @@ _MESSAGES = {
     ),
     Status.NO_PROGRESS: (
         "No further progress is possible at this precision, and no tolerance is met: "
-        "loosen it, rescale the variables, or use float64."
+        "loosen it, rescale the variables, or use float64 (jax_enable_x64)."
     ),
     Status.LINE_SEARCH_FAILED: (
         "The line search found no acceptable step: check that fun is smooth near x, "

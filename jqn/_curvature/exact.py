@@ -9,7 +9,8 @@ from jax import Array
 
 from jqn._core.layout import conjugate
 from jqn._core.linalg import apply, columns_of
-from jqn._core.problem import Problem, as_tuple, check_callable, trace_on_data
+from jqn._core.mistakes import check_callable
+from jqn._core.problem import Problem, as_tuple, trace_on_data
 from jqn._core.program import Traced, derivative_key
 from jqn._core.pytree import record, static
 

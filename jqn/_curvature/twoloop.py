@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._core.arithmetic import dot, row, with_row
+from jqn._core.linalg import apply
 from jqn._core.pytree import vary, varying_axes
 from jqn._speed.kernel import LIBRARY_REDUCTION
 
@@ -127,7 +128,7 @@ def on_coefficients(
 
     _, alphas = ring.sweep(project_out, (gram.sv, jnp.zeros_like(ring.rho)), newest_first=True)
     if gram.yy is None or gram.yv is None:
-        combined = _combine
+        combined: Callable[[Array, Array], Array] = apply
         r = gamma * precondition(vector - combined(alphas, ring.y))
         y_dot_r = project(ring.y, r)
     else:  # r is then read only once, so both combinations fuse into one pass.
@@ -142,14 +143,10 @@ def project(rows: Array, onto: Array) -> Array:
     return jnp.inner(rows, onto, precision=lax.Precision.HIGHEST)
 
 
-def _combine(weights: Array, rows: Array) -> Array:
-    return jnp.dot(weights, rows, precision=lax.Precision.HIGHEST)
-
-
 def combine(weights: Array, rows: Array) -> Array:
     """A weighted sum of rows, for a result that is read once."""
     by_terms = len(rows) <= _FEW_TERMS and rows.shape[1] >= LIBRARY_REDUCTION
-    return _combine_by_terms(weights, rows) if by_terms else _combine(weights, rows)
+    return _combine_by_terms(weights, rows) if by_terms else apply(weights, rows)
 
 
 def _combine_by_terms(weights: Array, rows: Array) -> Array:

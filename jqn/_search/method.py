@@ -20,7 +20,7 @@ class DerivativeFree(Method):
         return self.box.is_valid()
 
     def feasible(self, x: Array) -> Array:
-        return jnp.where(self.box.is_valid(), self.box.clip(x), x)
+        return self.box.entered(x)
 
     def unevaluated(self, problem: Problem, x: Array) -> Point:
         blank = problem.unevaluated(x)

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jqn._core import driver
 from jqn._core.arithmetic import dot, largest, norm
 from jqn._core.floor import is_bottomless, is_finite
 from jqn._core.method import Method, Step, Turn
@@ -15,6 +14,7 @@ from jqn._core.pytree import PyTree, choose, cond, record, static
 from jqn._core.status import Status, first_that_holds
 from jqn._core.stopping import InnerRules
 from jqn._core.subproblem import Subproblem
+from jqn._core.turns import subsolve
 from jqn._gradient.proximal import FlatProx
 from jqn._splitting.parts import GivenStep, Map
 from jqn.lbfgs import LBFGS
@@ -203,7 +203,7 @@ class Splitting(Method):
         maxiter = jnp.where(turn.first, 0, _INNER_MAXITER)
         spare = (self.map.is_identity & ~turn.first).astype(jnp.int32)
         rules = InnerRules.of(_FORCING * course.pull, maxiter, jnp.maximum(1, turn.budget - spare))
-        end = driver.subsolve(coupled, self.inner, rules, course.x, course.inner)
+        end = subsolve(coupled, self.inner, rules, course.x, course.inner)
         is_blurred = end.status == Status.CONVERGED_PRECISION.value
         memory = self.inner.resumed(end.memory)
         return end.point.x, _Coupled.held(end.point), memory, end.nfev, is_blurred

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jqn._core.layout import Layout
-from jqn._core.problem import Problem, as_tuple, check_callable, trace_on_data
+from jqn._core.mistakes import check_callable
+from jqn._core.problem import Problem, as_tuple, trace_on_data
 from jqn._core.program import Traced, trace
 from jqn._core.pytree import PyTree, record, static
 from jqn._systems.system import checked_residuals

@@ -41,7 +41,7 @@ class Fitting(Linearising):
         return valid if self.loss.scale is None else valid & (self.loss.scale > 0)
 
     def feasible(self, x: Array) -> Array:
-        return x if self.box is None else jnp.where(self.box.is_valid(), self.box.clip(x), x)
+        return x if self.box is None else self.box.entered(x)
 
     def downhill(self, point: Point, step: Array) -> Array:
         return self.feasible(super().downhill(point, step))

@@ -87,7 +87,8 @@ class RootFinder(OnResiduals):
         Status.CONVERGED_PRECISION: "Converged: the residuals are zero up to rounding.",
         Status.NO_PROGRESS: (
             "The residuals have stopped falling, and are not within ftol. If they are small, "
-            "loosen ftol. If not, there is no root near x: try another start."
+            "loosen ftol or use float64 (jax_enable_x64). If not, there is no root near x: "
+            "try another start."
         ),
         Status.NON_FINITE: (
             "x, fun or its Jacobian is NaN or infinite at or right beside x: "
@@ -132,7 +133,8 @@ def plan_root(
         if system.size != system.layout.size:
             raise ValueError(
                 f"fun returns {system.size} residuals for {system.layout.size} unknowns, and a "
-                "root finder needs one for each. Use jqn.levenberg_marquardt."
+                "root finder needs one for each. Use jqn.levenberg_marquardt to fit residuals, "
+                "or jqn.lbfgs to minimise a value."
             )
         method: Any = make_method(system)
         return dataclasses.replace(method, xtol=None if xtol is None else xtol.astype(system.dtype))

@@ -10,12 +10,12 @@ from jax import Array
 
 from jqn._core.layout import Layout, Variable, split, working_dtype
 from jqn._core.linalg import columns_of
+from jqn._core.mistakes import check_callable
 from jqn._core.problem import (
     Problem,
     Signature,
     as_tuple,
     called,
-    check_callable,
     spread_like,
     trace_on_data,
 )

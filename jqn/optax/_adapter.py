@@ -14,7 +14,7 @@ from jax import Array
 from jqn._core.arithmetic import dot, largest
 from jqn._core.layout import conjugate, split, working_dtype
 from jqn._core.method import Turn
-from jqn._core.problem import Point, Problem, Signature, define
+from jqn._core.problem import Point, Problem, Signature, define_smooth
 from jqn._core.program import call_compiled
 from jqn._core.pytree import PyTree, vary, varying_axes
 from jqn._core.stopping import Gauges
@@ -56,7 +56,9 @@ def posed(
         value = value.astype(dtype) if jnp.issubdtype(value.dtype, jnp.floating) else value
         return value, value
 
-    problem, variables = define(fun, (), None, Signature(True, "reverse"), layout, variables, held)
+    problem, variables = define_smooth(
+        fun, (), None, Signature(True, "reverse"), layout, variables, held
+    )
     return problem, layout.flatten(variables, dtype)
 
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose
 
 from jqn import lbfgs
@@ -117,6 +118,16 @@ def test_update_takes_a_callable_jac_and_misses_it():
         ({"trace": True, "maxiter": np.inf}, ValueError, "trace keeps a row"),
         ({"warm_start": X0}, TypeError, "result.state"),
         ({"max_iter": 5}, TypeError, "max_iter"),
+        ({"tol": 1e-3}, TypeError, "Did you mean 'gtol'"),
+        ({"history_size": 5}, TypeError, "Did you mean 'memory'"),
+        ({"bounds": (0, 1)}, TypeError, "jqn.lbfgsb takes it"),
+        ({"labels": X0}, TypeError, "goes in args"),
+        ({"fun": bowl}, TypeError, "with 0 in args"),
+        ({"fun": lambda x, a, b: a, "args": [1, 2]}, TypeError, "args must be a tuple"),
+        ({"x0": (1.0, 2.0)}, TypeError, r"give jnp.array\(x0\)"),
+        ({"x0": np.array([1.0, None])}, TypeError, "dtype object"),
+        ({"fun": X0, "x0": rosenbrock}, ValueError, "fun comes first"),
+        ({"fun": lambda x, a: x @ (a @ x), "args": (scipy.sparse.eye(3),)}, TypeError, "BCOO"),
     ],
 )
 def test_a_mistake_is_named(changes, error, message):
@@ -136,3 +147,21 @@ def test_mistakes_with_states_are_named():
         lbfgs.update(lambda x: rosenbrock(x).astype("float32"), state)
     with pytest.raises(ValueError, match="maxiter sets a shape"):
         jax.jit(lambda limit: lbfgs.run(rosenbrock, X0, trace=True, maxiter=limit))(5)
+
+
+def test_a_call_that_does_not_bind_names_the_function_called():
+    with pytest.raises(TypeError, match=r"jqn.lbfgs.init: missing .*'x0'"):
+        lbfgs.init(X0)
+    with pytest.raises(TypeError, match="by keyword"):
+        lbfgs.run(rosenbrock, X0, (), 100)
+
+
+def test_update_misses_args_that_fun_has_defaults_for():
+    def fun(x, centre=0.0):
+        return bowl(x, centre)
+
+    state = lbfgs.init(fun, X0, (CENTRE,))
+    with pytest.raises(TypeError, match="init was given more args"):
+        lbfgs.update(fun, state)
+    closed = lbfgs.update(lambda x: fun(x, CENTRE), state)
+    assert_allclose(closed.x, lbfgs.update(fun, state, (CENTRE,)).x)

@@ -51,3 +51,8 @@ def test_a_state_stored_in_format_1_goes_on(n):
     state = treedef.unflatten([np.array(values, dtype) for _, dtype, values in stored])
     expected = lbfgs.run(rosenbrock, x0, memory=2, maxiter=int(state.nit) + 1)
     assert_allclose(lbfgs.update(rosenbrock, state).x, expected.x, atol=1e-10)
+
+
+def test_a_start_with_no_slope_is_pointed_out():
+    assert "exactly zero at x0" in lbfgs.run(lambda x: rosenbrock(x.round()), X0).message
+    assert lbfgs.run(rosenbrock, X0, gtol=1e9).message == Status.CONVERGED_GTOL.message
