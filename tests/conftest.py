@@ -1,14 +1,19 @@
 import gc
 import os
 import pathlib
+from importlib import metadata
 
 # Beside other workers, OpenBLAS's threads spin for minutes. It reads this when it is loaded.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"  # Examples draw, and must open no window.
-# Compiling is most of the suite's time, and these cut it to a third. XLA_FLAGS= undoes that.
+# Compiling is most of the suite's time, and these shorten it. XLA_FLAGS= undoes that.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE",
+    "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE "
+    "--xla_cpu_parallel_codegen_split_count=1"
+    # Later versions abort on this one.
+    + " --xla_cpu_use_fusion_emitters=false"
+    * metadata.version("jaxlib").startswith("0.10."),
 )
 # Workers, subprocesses and later runs share what has been compiled.
 os.environ.setdefault(
@@ -63,6 +68,7 @@ def _release_programs():
         gc.collect()
 
 
+@pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(items):
     """A solver's conformance tests go together, so that they find its programs compiled."""
     places = {}
@@ -73,3 +79,6 @@ def pytest_collection_modifyitems(items):
         return places.setdefault(key, len(places))
 
     items.sort(key=place)
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("slow")

@@ -43,6 +43,7 @@ def test_a_published_solution_with_its_multipliers(solver, polish):
     assert_allclose(result.jac, jax.grad(product_cost)(x))
 
 
+@pytest.mark.slow
 def test_random_quadratic_programs_agree_with_slsqp():
     def eq(x, matrix, vector, rows):
         return rows[:2] @ x - 1
@@ -82,6 +83,7 @@ def test_random_quadratic_programs_agree_with_slsqp():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_it_scales_the_objective_and_each_constraint(dtype):
     def fun(x, scales):
         return scales[0] * jnp.sum(x)
@@ -167,6 +169,7 @@ def test_many_unknowns_need_no_matrix():
 
 
 @both
+@pytest.mark.slow
 def test_the_derivative_of_the_value_by_a_right_hand_side_is_its_multiplier(solver):
     def solve(sides):
         return solver.run(
@@ -200,6 +203,7 @@ def test_pytrees_of_unknowns_and_constraints():
     assert al.run(squared, [1.0], ineq=lambda x: x).multipliers.eq.size == 0
 
 
+@pytest.mark.slow
 def test_update_takes_the_constraints_again():
     callables = {"eq": HS71["eq"], "ineq": HS71["ineq"]}
     first = al.init(product_cost, START, **HS71)
@@ -219,6 +223,7 @@ def test_a_warm_start_keeps_the_multipliers():
     assert (warm.success, warm.nit) == (True, 0)
 
 
+@pytest.mark.slow
 def test_budgets_and_bounds_hold_for_every_evaluation():
     spy = Spy(product_cost)
     for maxfev in range(1, 50, 3):

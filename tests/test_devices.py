@@ -59,6 +59,7 @@ def centres(put, form):
     [(kind, form) for kind in (AxisType.Auto, AxisType.Explicit) for form in ("vector", "tree")]
     + [(AxisType.Explicit, "columns")],
 )
+@pytest.mark.slow
 def test_the_history_of_a_sharded_x_is_never_gathered(kind, form):
     centre = centres(placer(kind), form)
     x0 = jax.tree.map(lambda leaf: 0 * leaf, centre)
@@ -75,6 +76,7 @@ def test_the_history_of_a_sharded_x_is_never_gathered(kind, form):
 
 
 @kinds
+@pytest.mark.slow
 def test_a_sharded_x_with_bounds_steps_and_derivatives(kind):
     centre = centres(placer(kind), "tree")
     x0 = jax.tree.map(lambda leaf: 0 * leaf, centre)
@@ -140,6 +142,7 @@ print("found", jax.process_count(), are_close, round(float(best.x), 2))
 """
 
 
+@pytest.mark.slow
 def test_two_processes_on_loopback():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -50,6 +50,7 @@ def advance(state, matrix, vector):
 @pytest.mark.parametrize("n", [6, 70])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32))
+@pytest.mark.slow
 def test_cauchy_point_and_subspace_minimum_are_those_of_the_dense_model(n, seed):
     random = np.random.default_rng(seed)
     matrix, vector = positive_definite(random, n, 100), 20 * random.normal(size=n)

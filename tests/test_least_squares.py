@@ -39,6 +39,7 @@ def with_scipy(data, x0=(1.0, 1.0, 0.0), **options):
 
 @pytest.mark.skipif(not NIST.is_dir(), reason="NIST's files are not in ../shared/nist")
 @pytest.mark.parametrize("name", nist.MODELS)
+@pytest.mark.slow
 def test_nist_at_default_options(name):
     residuals, starts, parameters, deviations = nist.load(NIST, name)
     for x0 in starts:
@@ -63,6 +64,7 @@ def test_a_fit_and_its_fields_match_scipy(solver):
 
 @pytest.mark.parametrize("n", [6, 20], ids=["by hand", "by LAPACK"])
 @pytest.mark.parametrize("solver", [gauss_newton, lm])
+@pytest.mark.slow
 def test_ill_conditioned_and_rank_deficient_fits(solver, n):
     random = np.random.default_rng(0)
     left, _, right = np.linalg.svd(random.normal(size=(40, n)), full_matrices=False)
@@ -237,6 +239,7 @@ def test_matrix_free_on_a_large_problem(solver):
 
 
 @pytest.mark.parametrize("name", ["ftol", "xtol", "gtol"])
+@pytest.mark.slow
 def test_a_given_tolerance_is_met_even_by_an_exact_first_step(name):
     random = np.random.default_rng(0)
     for _ in range(10):

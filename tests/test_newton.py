@@ -56,6 +56,7 @@ def test_an_indefinite_or_singular_hessian(solver):
 
 
 @SOLVERS
+@pytest.mark.slow
 def test_a_given_hessian_takes_the_same_steps_and_costs_no_evaluation(solver):
     def fun(p, centre):
         return bowl(jnp.append(p["a"], p["b"]), centre)
@@ -93,6 +94,7 @@ def test_newton_cg_holds_a_few_vectors():
 
 
 @pytest.mark.parametrize(("n", "subspace_size"), [(2, None), (40, 8), (400, None)])
+@pytest.mark.slow
 def test_saddle_free_newton_leaves_the_saddle_on_which_newton_settles(n, subspace_size):
     def fun(x):
         weights = np.linspace(1, 2, n - 1)

@@ -134,6 +134,7 @@ def test_apply_if_finite_skips_a_bad_gradient():
     assert_allclose(train(optimizer, centred, START, 30)[0][-1], CENTRE, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_batch_of_loops_and_a_forward_derivative():
     def last(centre):
         return train(jqn.optax.lbfgs(), lambda x: bowl(x, centre), START, 15)[0][-1]

@@ -50,6 +50,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_in_the_manual_run(page):
     assert python("-c", "\n".join(examples(page)))
 

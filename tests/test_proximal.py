@@ -112,6 +112,7 @@ def test_least_squares_on_the_simplex_matches_scipy_and_stays_on_it():
     assert points.min() == 0
 
 
+@pytest.mark.slow
 def test_derivatives_by_a_sets_parameter():
     def solve(radius):
         ball = prox.projection(projections.projection_l2_ball, radius)
@@ -124,6 +125,7 @@ def test_derivatives_by_a_sets_parameter():
 
 
 @pytest.mark.parametrize("n", [10, 300], ids=["direct", "matrix-free"])
+@pytest.mark.slow
 def test_the_derivative_of_a_lasso_is_that_of_its_support(n):
     random = np.random.default_rng(0)
     design, targets = random.normal(size=(2 * n, n)), random.normal(size=2 * n)

@@ -52,6 +52,7 @@ def circle(x, radius=1.0):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Equality and inequality constraints are specified")
+@pytest.mark.slow
 def test_minimize_agrees_with_scipy(call):
     ours, theirs = (m(rosenbrock, START, **call) for m in (jqn.minimize, scipy.optimize.minimize))
     assert ours.success
@@ -92,6 +93,7 @@ def test_a_call_for_jax_scipy_runs_unchanged(method, options):
     assert np.asarray(ours.hess_inv).shape == (3, 3)
 
 
+@pytest.mark.slow
 def test_options_take_effect():
     assert jqn.minimize(rosenbrock, START, options={"maxfun": 7}).nfev == 7
     assert jqn.minimize(rosenbrock, START, tol=1.0).nit < jqn.minimize(rosenbrock, START).nit
@@ -243,6 +245,7 @@ def test_a_malformed_call_is_named(given, message):
         jqn.minimize(rosenbrock, START, **given)
 
 
+@pytest.mark.slow
 def test_a_constraints_limit_may_be_traced():
     def lowest(limit):
         constraint = scipy.optimize.NonlinearConstraint(jnp.sum, -np.inf, limit)

@@ -22,6 +22,8 @@ Two more traits save time, by leaving out solvers for which a test would repeat 
 
     own      It has a loop of its own: it is no variant of another solver.
     trees    It handles the caller's pytrees itself, or stands for those that leave it to the core.
+
+Each test counts as ``slow`` on all but the first solver that it fits.
 """
 
 import equinox as eqx
@@ -29,6 +31,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jqn
 
@@ -198,4 +201,6 @@ def pytest_generate_tests(metafunc):
         unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
         fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
     assert fit, f"no solver has the traits {needed}"
-    metafunc.parametrize("solver", fit.values(), ids=fit)
+    first, *others = fit.values()
+    others = [pytest.param(solver, marks=pytest.mark.slow) for solver in others]
+    metafunc.parametrize("solver", [first, *others], ids=fit)

@@ -211,6 +211,7 @@ def test_mixed_precision(solver, dtypes, loss_dtype, tolerance):
 
 
 @pytest.mark.needs("trees", "values")
+@pytest.mark.slow
 def test_many_leaves_do_not_multiply_the_program(solver):
     if "optimizer" in solver.options:
         pytest.skip("the caller's own optimizer works leaf by leaf")

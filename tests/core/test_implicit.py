@@ -76,6 +76,7 @@ def test_a_singular_hessian_gives_nan_for_x_and_the_true_slope_for_fun():
     assert_allclose(jax.grad(lambda t: solve(t).fun)(3.0), 6)
 
 
+@pytest.mark.slow
 def test_check_grads_to_second_order():
     def fun(x, data):
         return jnp.sum(jnp.logaddexp(0, data @ x)) + x @ x
@@ -86,6 +87,7 @@ def test_check_grads_to_second_order():
     check_grads(jax.jit(solve), (jnp.asarray(DESIGN),), order=2)
 
 
+@pytest.mark.slow
 def test_complex_parameters_and_data():
     def solve(w):
         return lbfgs.run(lambda z: jnp.sum(abs(w * z - 1) ** 2), np.zeros(2, complex)).x
@@ -102,6 +104,7 @@ def test_complex_parameters_and_data():
     [lambda x, t: 0.3 * x[0] + 0.7 * x[1] - t, lambda x, t: x[0] * x[1] - t],
     ids=["a line of minima", "a curve of minima"],
 )
+@pytest.mark.slow
 def test_a_minimum_that_is_not_isolated_has_no_derivative(misfit, transform, n):
     def solve(t):
         x0 = np.linspace(1, 2, n)

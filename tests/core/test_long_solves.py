@@ -84,6 +84,7 @@ def test_one_bar_serves_a_whole_batch(shape, capfd):
     assert f"{count}/{count}" in bar
 
 
+@pytest.mark.slow
 def test_one_bar_serves_a_sharded_batch_a_derivative_and_a_multistart(capfd):
     mesh = jax.make_mesh((4,), ("a",), (AxisType.Auto,))
     starts = jax.device_put(STARTS, NamedSharding(mesh, PartitionSpec("a")))
@@ -135,6 +136,7 @@ with ocp.StandardCheckpointer() as store:
 """
 
 
+@pytest.mark.slow
 def test_an_orbax_checkpoint_goes_on_in_a_new_process(tmp_path):
     saved, restored = (
         subprocess.check_output([sys.executable, "-c", CHECKPOINT, tmp_path, role], text=True)

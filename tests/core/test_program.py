@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jqn import lbfgs
@@ -84,6 +85,7 @@ def test_another_callback_is_never_stale():
         assert_allclose(lbfgs.run(fun_with(centre), 0.0, jac=True).x, centre)
 
 
+@pytest.mark.slow
 def test_the_cache_is_bounded():
     for power in range(program.CACHE_SIZE + 5):
         traced = program.trace(lambda x, power=power: x**power, 1.0)

@@ -121,6 +121,7 @@ def test_each_member_of_a_batch_keeps_its_own_hess_inv():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_long_vectors_converge_on_an_ill_conditioned_problem(dtype):
     curvatures = np.geomspace(1, 1e4, 6000, dtype=dtype)
 

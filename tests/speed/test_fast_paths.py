@@ -62,6 +62,7 @@ def problems(*batch):
 
 
 @pytest.mark.parametrize("name", TERMS)
+@pytest.mark.slow
 def test_any_objective_alone_and_in_a_batch(name):
     def fun(x, c):
         return bowl(x, c) + TERMS[name](x, c)
@@ -84,6 +85,7 @@ def solve_bowl(x0, centre):
 
 
 @pytest.mark.parametrize("size", [0, 1, 33, 67, 301])
+@pytest.mark.slow
 def test_any_batch_size(size):
     starts, centres = problems(size)
     batch = jax.jit(jax.vmap(solve_bowl))(starts, centres)
@@ -179,6 +181,7 @@ def test_a_large_problem_needs_few_vectors_beyond_its_history():
 
 
 @pytest.mark.skipif(not kernel.is_enabled(), reason="this JAX fuses small loops by itself")
+@pytest.mark.slow
 def test_the_kernel_hint_is_given_and_can_be_switched_off(monkeypatch):
     def fun(x):
         return rosenbrock(x) * 1.234
