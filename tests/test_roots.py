@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jqn import Status, brent, broyden, newton_raphson, secant
+from jqn._core.linear.damped import pseudo_inverse
 from tests.objectives import Spy
 
 OPEN = pytest.mark.parametrize("solver", [newton_raphson, secant, broyden])
@@ -215,3 +216,11 @@ def test_keplers_equation_under_vmap():
 def test_mistakes_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.parametrize(("n", "rank"), [(5, 5), (5, 3), (20, 17)])
+def test_the_pseudo_inverse_is_numpys(n, rank):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(n, rank)) @ random.normal(size=(rank, n))
+    matrix /= np.linalg.norm(matrix, axis=0)
+    assert_allclose(jax.jit(pseudo_inverse)(matrix.T), np.linalg.pinv(matrix), atol=1e-7)

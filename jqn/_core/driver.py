@@ -21,9 +21,8 @@ from jqn._core.implicit import differentiable
 from jqn._core.layout import Layout, Variable, split
 from jqn._core.linear.inverse import LinearSolver
 from jqn._core.method import Method
-from jqn._core.mistakes import can_take
 from jqn._core.options import DEFAULTS
-from jqn._core.problem import Problem, Signature, as_tuple, define_smooth
+from jqn._core.problem import Problem, Signature, define_smooth
 from jqn._core.program import call_compiled
 from jqn._core.progress import with_progress
 from jqn._core.pytree import PyTree, record, static, vary, varying_axes
@@ -74,7 +73,7 @@ def plan(
     options = DEFAULTS | dict(options)
     jac, warm_start, trace = options["jac"], options["warm_start"], options["trace"]
     limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
-    signature = Signature.parse(options["has_aux"], jac, options["mode"], args)
+    signature = Signature.parse(options["has_aux"], jac, options["mode"])
     layout, variables, held = split(x0, keeps_integers)
     # Only a plain gradient keeps the padding of a sharded x at zero.
     layout = spread(layout, variables, may_pad=define is define_smooth)
@@ -125,10 +124,6 @@ def update(
     method = method_of(state, kind)
     if callable(jac) != (state._signature.gradient == "callable"):
         raise ValueError("A callable jac must be given to both init and update.")
-    # If fun has defaults for the missing ones, the solve would go on with another problem.
-    expected = state._signature.arg_count
-    if len(as_tuple(args)) < expected and can_take(fun, 1 + expected):
-        raise TypeError("init was given more args: give update(fun, state, args) the same.")
     variables, held = state._unflatten(state._loop.point.x), state._held
     problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
     returns = _types(problem.outputs, problem.value_dtype, problem.function.program.outputs[2])

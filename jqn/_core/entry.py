@@ -46,7 +46,8 @@ def _following(
             signature.bind(*args, **options)
         except TypeError as error:
             call = f"{function.__module__}.{function.__name__}"
-            raise TypeError(f"{call}: {error}. After args, all go by keyword.") from None
+            hint = " After args, all go by keyword." if "too many" in str(error) else ""
+            raise TypeError(f"{call}: {error}.{hint}") from None
         return plan(*args, **options)
 
     @functools.wraps(plan)

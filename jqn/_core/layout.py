@@ -244,7 +244,7 @@ def split(
         elif isinstance(leaf, Array) or (isinstance(leaf, np.ndarray) and leaf.dtype == bool):
             held.append(leaf)
             slots.append(HeldArray())
-        elif isinstance(leaf, np.ndarray) and leaf.dtype == object:
+        elif _holds_boxed_floats(leaf):
             raise TypeError("x0 holds an array of dtype object: convert it with astype(float).")
         else:
             slots.append(HeldObject(leaf))
@@ -313,3 +313,8 @@ def _as_array(entry: Any, absent: float | None) -> Any:
     if not isinstance(entry, list | tuple):
         return entry
     return (np if is_known(entry) else jnp).asarray([_as_array(item, absent) for item in entry])
+
+
+def _holds_boxed_floats(leaf: Any) -> bool:
+    is_boxed = isinstance(leaf, np.ndarray) and leaf.dtype == object
+    return is_boxed and any(isinstance(entry, float) for entry in leaf.flat)

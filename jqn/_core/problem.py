@@ -29,25 +29,23 @@ class Point(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Signature:
-    """What ``fun`` takes and returns, and where its gradient comes from."""
+    """What ``fun`` returns, and where its gradient comes from."""
 
     has_aux: bool
     gradient: Literal["reverse", "forward", "returned", "callable"]
-    arg_count: int = 0
 
     @property
     def is_given(self) -> bool:
         return self.gradient in ("returned", "callable")
 
     @classmethod
-    def parse(cls, has_aux: bool, jac: Any, mode: str, args: Any = ()) -> "Signature":
+    def parse(cls, has_aux: bool, jac: Any, mode: str) -> "Signature":
         if mode not in ("reverse", "forward"):
             raise ValueError(f'mode must be "reverse" or "forward", not {mode!r}.')
-        count = len(as_tuple(args))
         if jac is None or jac is False:
-            return cls(bool(has_aux), "reverse" if mode == "reverse" else "forward", count)
+            return cls(bool(has_aux), "reverse" if mode == "reverse" else "forward")
         if jac is True or callable(jac):
-            return cls(bool(has_aux), "returned" if jac is True else "callable", count)
+            return cls(bool(has_aux), "returned" if jac is True else "callable")
         raise TypeError(
             f"jac must be True or a callable, not {jac!r}. Leave it out to differentiate fun."
         )

@@ -133,6 +133,8 @@ class Result:
 
     def _began_flat(self) -> bool:
         is_at_once = self.status == Status.CONVERGED_GTOL.value and self.nit == 0
+        if self.cost is not None and self.cost == 0:  # A perfect fit is a minimum.
+            return False
         return bool(is_at_once and self.njev is not None and not self.state._loop.point.grad.any())
 
     def __getitem__(self, name: str) -> Any:

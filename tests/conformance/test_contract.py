@@ -129,6 +129,21 @@ def test_float32_under_strict_promotion(solver):
     assert_allclose(result.x, centres, atol=1e-4)
 
 
+@pytest.mark.needs("roots", "scalar")
+def test_a_scalar_in_float32_under_strict_promotion(solver):
+    targets = np.linspace(1, 3, 40, dtype=np.float32)
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_nans(),
+        jax.checking_leaks(),
+    ):
+        result = jax.vmap(lambda a: solver.solve(lambda x: x**3 - a, np.float32(0.5)))(targets)
+    assert result.success.all()
+    assert result.x.dtype == np.float32
+    assert_allclose(result.x, np.cbrt(targets), rtol=1e-5)
+
+
 @pytest.mark.needs("values")
 def test_success_means_that_gtol_holds(solver):
     def fun(x):

@@ -94,7 +94,12 @@ def test_float32_at_any_scale_under_strict_promotion(solver):
     def solve(scale):
         return solver.run(lambda x: scale * jnp.sum((x - 1) ** 2), np.zeros(3, np.float32))
 
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"), jax.debug_nans():
+    with (
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+        jax.debug_nans(),
+        jax.checking_leaks(),
+    ):
         result = jax.vmap(solve)(np.logspace(-12, 12, 40, dtype=np.float32))
     assert result.success.all()
     assert (result.x.dtype, result.fun.dtype, result.jac) == (np.float32, np.float32, None)

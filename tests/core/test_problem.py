@@ -156,12 +156,14 @@ def test_a_call_that_does_not_bind_names_the_function_called():
         lbfgs.run(rosenbrock, X0, (), 100)
 
 
-def test_update_misses_args_that_fun_has_defaults_for():
-    def fun(x, centre=0.0):
-        return bowl(x, centre)
+def test_update_may_close_over_the_args_of_init():
+    state = lbfgs.init(bowl, X0, (CENTRE,))
+    closed = lbfgs.update(lambda x, centre=CENTRE: bowl(x, centre), state)
+    assert_allclose(closed.x, lbfgs.update(bowl, state, (CENTRE,)).x)
 
-    state = lbfgs.init(fun, X0, (CENTRE,))
-    with pytest.raises(TypeError, match="init was given more args"):
-        lbfgs.update(fun, state)
-    closed = lbfgs.update(lambda x: fun(x, CENTRE), state)
-    assert_allclose(closed.x, lbfgs.update(fun, state, (CENTRE,)).x)
+
+def test_an_array_of_names_in_x0_is_held():
+    names = np.array(["a", "b"], dtype=object)
+    result = lbfgs.run(lambda p: bowl(p["x"], CENTRE), {"x": X0, "names": names})
+    assert list(result.x["names"]) == ["a", "b"]
+    assert_allclose(result.x["x"], CENTRE, atol=1e-6)

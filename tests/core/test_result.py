@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jqn import Status, lbfgs
+from jqn import Status, gauss_newton, lbfgs
 from tests.objectives import rosenbrock, step_until_stopped
 
 X0 = np.array([-1.2, 1.0])
@@ -56,3 +56,4 @@ def test_a_state_stored_in_format_1_goes_on(n):
 def test_a_start_with_no_slope_is_pointed_out():
     assert "exactly zero at x0" in lbfgs.run(lambda x: rosenbrock(x.round()), X0).message
     assert lbfgs.run(rosenbrock, X0, gtol=1e9).message == Status.CONVERGED_GTOL.message
+    assert "exactly zero" not in gauss_newton.run(lambda x: x - 1, np.ones(2), gtol=1e-9).message

@@ -100,7 +100,10 @@ def _by_hand(columns: Array, target: Array, radius: Array) -> Bounded:
 
 
 def pseudo_inverse(columns: Array) -> Array:
-    """Of the square matrix with these columns."""
+    """Of the square matrix with these columns, which should be of one length.
+
+    A small one is damped, each column by its length, so its rank ends near ε^¾ rather than ε.
+    """
     n = len(columns)
     if n > LARGEST_BY_HAND:
         inverse: Array = by_lapack(jnp.linalg.pinv, columns.T)
