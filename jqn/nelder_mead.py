@@ -32,6 +32,8 @@ __all__ = ["init", "run", "update"]
 _EDGE, _LEAST_SIZE = 0.25, 0.1
 # A new simplex is this many times the collapsed one: room enough to turn into a narrow valley.
 _REGROWTH = 1000.0
+# Its edges that leave a bound are this share of the rest, so still longer than the collapsed ones.
+_INWARD = 0.01
 # One whose values differ by fewer roundings than this shows no way down, and grows by this factor.
 _FAINT = 64.0
 
@@ -110,11 +112,14 @@ class _NelderMead(DerivativeFree):
             edges = _edges(best.x)
             share = jnp.clip(_REGROWTH * largest(extents / edges), problem.eps ** (1 / 3), 1)
             share = jnp.where(grows, _FAINT * built, share)
-            fresh = Simplex.around(best.x, share * edges, self.box).with_first_value(best.value)
+            edges = jnp.where(grows, share * edges, self._short_at_bounds(best.x, share * edges))
+            fresh = Simplex.around(best.x, edges, self.box).with_first_value(best.value)
             last = choose(grows, (memory.restart_x, memory.restart_value), (best.x, best.value))
             restarted = _Memory(fresh, memory.first_value, *last, share)
             shrunk = memory._replace(simplex=simplex.shrunk(best.x))
-            is_confirmed = has_collapsed & jnp.isfinite(memory.restart_value)
+            # However little it has gained, a variable that is leaving a bound has more to give.
+            is_leaving = jnp.any(self._room(best.x) > 2 * self._room(memory.restart_x))
+            is_confirmed = has_collapsed & jnp.isfinite(memory.restart_value) & ~is_leaving
             verdict = first_that_holds((is_confirmed, verdict), otherwise=Status.RUNNING)
             return choose(must_shrink, shrunk, restarted), verdict
 
@@ -132,6 +137,14 @@ class _NelderMead(DerivativeFree):
         )
         memory = memory._replace(simplex=memory.simplex.aimed())
         return unjudged(best, memory, 1, moved & is_finite, verdict)
+
+    def _short_at_bounds(self, x: Array, edges: Array) -> Array:
+        """A long edge may overshoot. Clipping its reflection then flattens the simplex again."""
+        short = _INWARD * jnp.minimum(edges, self.box.upper - self.box.lower)
+        return jnp.where(self._room(x) < short, short, edges)
+
+    def _room(self, x: Array) -> Array:
+        return jnp.minimum(x - self.box.lower, self.box.upper - x)
 
     def _judged(
         self,

@@ -8,6 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from jqn import Status, nelder_mead
+from tests.conformance.convex import Convex, Form
 from tests.objectives import Spy, bowl, rosenbrock
 
 
@@ -49,6 +50,7 @@ def test_mckinnons_example_is_restarted():
         (lambda x: jnp.where(abs(x).max() <= 1, jnp.linalg.norm(x), jnp.inf), [0.1, 0.1], None, 0),
         (lambda x: x - 10 * jnp.log(x), 500.0, None, 10),
         (lambda x: jnp.where(x > 1.05, (x - 3) ** 2, jnp.nan), 1.0, None, 3),
+        (lambda x: (x - 11) ** 2, 10.0, (10, 12), 11),
         (jnp.abs, 1.1, None, 0),
         (lambda x: bowl(x, 0.9), np.ones(4), (-1, 1), 0.9),
         (rosenbrock, np.zeros(8), None, 1),
@@ -112,3 +114,19 @@ def test_a_first_simplex_whose_values_round_alike_grows():
             assert result.success
             assert_allclose(result.x, target, rtol=0.1 if offset else 1e-3)
     assert nelder_mead.run(lambda x: 0 * x.sum() + 1, np.zeros(2)).success
+
+
+@pytest.mark.parametrize("tolerance", [{}, {"xtol": 1e-4}])
+def test_a_simplex_clipped_flat_against_a_bound_is_no_success(tolerance):
+    random, form = np.random.default_rng(0), Form(jax.ShapeDtypeStruct((2,), "f4"), np.float32)
+    problems = [Convex.random(random, form, True, False) for _ in range(1000)]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *problems)
+
+    def solve(one):
+        return nelder_mead.run(one.value, one.x0, bounds=(one.lower, one.upper), **tolerance)
+
+    result = jax.vmap(solve)(batch)
+    started = result.status != Status.NON_FINITE
+    assert started.mean() > 0.9
+    assert result.success[started].all()
+    assert (abs(result.x - batch.answer).max(1) / batch.unit)[started].max() < 0.05

@@ -86,10 +86,10 @@ class Simplex(NamedTuple):
         return self._replace(target=jnp.where(self.is_at_rest, worst, target))
 
     def shrunk(self, best: Array) -> "Simplex":
-        lowest = jnp.min(
-            jnp.where(self.values == jnp.min(self.values), self._rows, len(self.values))
-        )
-        pending = self._rows != lowest
+        # By its place and not its value, which others may share.
+        distances = jnp.max(abs(self.vertices - best[None]), 1)
+        kept = jnp.min(jnp.where(distances == jnp.min(distances), self._rows, len(self.values)))
+        pending = self._rows != kept
         nearer = best[None] + (1 - 1 / self._dimension) * (self.vertices - best[None])
         return self._replace(
             vertices=jnp.where(pending[:, None], nearer, self.vertices), pending=pending

@@ -124,6 +124,10 @@ def test_random_convex_problems(solver, request):
         problems = [Convex.random(random, form, has_bounds, is_unit_scale) for _ in range(MEMBERS)]
         if "system" in solver.traits:
             problems = [problem._replace(tilt=0 * problem.tilt) for problem in problems]
+        if solver.module is jqn.nelder_mead:  # An iteration moves one vertex of many.
+            problems = [
+                p._replace(maxiter=p.maxiter * (4 if p.maxiter > 3 else 1)) for p in problems
+            ]
         batch = jax.tree.map(lambda *leaves: jnp.asarray(np.stack(leaves)), *problems)
         for given in (None, TOLERANCE):
             run = functools.partial(by_run, solver, form, given)
