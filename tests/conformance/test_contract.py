@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jqn
 from jqn import Status
 from tests.objectives import Spy, bowl, largest_gradient, member, rosenbrock, step_until_stopped
 
@@ -114,6 +115,8 @@ def test_a_pytree_takes_the_steps_of_its_flat_twin(solver):
 
 @pytest.mark.needs("own")
 def test_float32_under_strict_promotion(solver):
+    # Decay holds x off the minimum of fun, so that solve rightly reports no success.
+    own = {"weight_decay": 0.0} if solver.module is jqn.adamw else {}
     with (
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
@@ -121,7 +124,7 @@ def test_float32_under_strict_promotion(solver):
         jax.checking_leaks(),
     ):
         centres = np.float32([CENTRE] * 40)
-        result = jax.vmap(lambda c: solver.run(bowl, np.float32(START), (c,)))(centres)
+        result = jax.vmap(lambda c: solver.run(bowl, np.float32(START), (c,), **own))(centres)
         assert {
             leaf.dtype.name for leaf in jax.tree.leaves([result.x, result.fun, result.jac])
         } == {"float32"}
