@@ -71,7 +71,11 @@ def check(solver, tolerance, problem, x, fun, status, nit, nfev):
 
     function = problem.gradient if is_system else problem.value
     start = function(np.clip(problem.x0, problem.lower, problem.upper), np)
-    if not np.isfinite(start).all():
+    if solver.module is jqn.brent and np.isinf(start).all():  # It has a sign, which is enough.
+        if np.isinf(fun).all():
+            assert status > Status.SCHEDULE_FINISHED
+            return
+    elif not np.isfinite(start).all():
         if "blind" not in solver.traits:
             assert status in (Status.NON_FINITE, Status.MAX_EVALUATIONS, Status.INVALID_INPUT)
         return
