@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
+import jqn
 from jqn import Status
 from tests.objectives import Spy, bowl, one_program, rosenbrock
 
@@ -105,7 +106,9 @@ def test_scale_of_x(solver):
 
 @pytest.mark.needs("values")
 def test_bad_curvature(solver):
-    result = solver.run(double_well, 0.1)
+    # Decay holds x off the minimum of fun, so a success would be luck.
+    own = {"weight_decay": 0.0} if solver.module is jqn.adamw else {}
+    result = solver.run(double_well, 0.1, **own)
     assert result.success
     assert_allclose(abs(result.x), 1, rtol=1e-7)
 
