@@ -21,8 +21,8 @@ import jqn
 from bench import peers, works
 from bench.timing import CompileCounter, median_seconds
 from bench.works import WORKS, Work
-from jqn._core import problem as jqn_problem
-from jqn._core import program as jqn_program
+from jqn._problem import objective as jqn_objective
+from jqn._problem import program as jqn_program
 
 _SCIPY_MEMBERS = 64  # scipy solves this many members of a batch, and its time is scaled up
 _COMPILES = 3
@@ -74,7 +74,7 @@ def measure(work: Work) -> dict[str, Row]:
     for _, (name, (solve, mapping)) in itertools.product(range(_COMPILES), entrants.items()):
         jax.clear_caches()
         jqn_program._compiled.cache_clear()
-        jqn_problem._differentiate_cached.cache_clear()
+        jqn_objective._differentiate_cached.cache_clear()
         began = time.perf_counter()
         programs[name] = jax.jit(_mapped(solve, work, mapping)).lower(*operands).compile()
         compile_seconds[name] = min(compile_seconds[name], time.perf_counter() - began)

@@ -1,4 +1,4 @@
-"""Show the API reference what ``help`` shows: ``run`` and ``init`` get their form on import."""
+"""Show the API reference what ``help`` shows: a solver gets its name and its options on import."""
 
 import importlib
 import inspect
@@ -15,14 +15,17 @@ class AsImported(griffe.Extension):
         if obj.docstring:
             obj.docstring.value = _fenced(obj.docstring.value)
 
-    def on_module_members(self, *, mod: griffe.Module, **_: Any) -> None:
-        if "run" not in (mod.exports or ()):
-            return
-        solver = importlib.import_module(mod.path)
-        for name in list(mod.members):
-            mod.del_member(name)
-        for name in ("run", "init", "update"):
-            mod.set_member(name, _described(name, getattr(solver, name)))
+    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
+        package = importlib.import_module(pkg.name)
+        for name in package.__all__:
+            if hasattr(solver := getattr(package, name), "run"):
+                module = griffe.Module(
+                    name, docstring=griffe.Docstring(solver.__doc__.splitlines()[0])
+                )
+                pkg.del_member(name)
+                pkg.set_member(name, module)
+                for function in ("run", "init", "update"):
+                    module.set_member(function, _described(function, getattr(solver, function)))
 
 
 def _fenced(docstring: str) -> str:

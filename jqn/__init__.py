@@ -1,101 +1,54 @@
 """Optimisation solvers for JAX that work under ``jit``, ``vmap`` and ``grad``."""
 
-from jqn import (
+import sys as _sys
+
+from jqn import optax, plot, prox
+from jqn._loop.callback import Iterate
+from jqn._loop.migration import restore
+from jqn._loop.result import Result
+from jqn._loop.state import State
+from jqn._loop.status import Status
+from jqn._multistart import Starts, multistart
+from jqn._scipy.minimize import minimize, scipy_method
+from jqn._scipy.systems import least_squares, root
+from jqn._storage import old_names as _old_names
+from jqn._storage.pickling import TAGGED as _TAGGED
+from jqn._storage.pickling import unpickle
+from jqn.solvers.constrained import augmented_lagrangian, penalty
+from jqn.solvers.constrained.kkt import kkt
+from jqn.solvers.derivative_free import annealing, nelder_mead
+from jqn.solvers.gradient import (
     adadelta,
     adagrad,
     adam,
     adamw,
-    admm,
-    annealing,
-    augmented_lagrangian,
-    bfgs,
     block_descent,
-    brent,
-    broyden,
-    dfp,
     first_order,
-    gauss_newton,
     gradient_descent,
-    lbfgs,
-    lbfgsb,
-    levenberg_marquardt,
-    nelder_mead,
-    newton,
-    newton_cg,
-    newton_raphson,
-    olbfgs,
-    optax,
-    owlqn,
-    penalty,
-    plot,
-    projected_gradient,
-    prox,
-    proximal_gradient,
     rmsprop,
-    saddle_free_newton,
-    secant,
     sgd,
-    sr1,
-    ssbroyden,
     subgradient,
 )
-from jqn._constrained.kkt import kkt
-from jqn._core.callback import Iterate
-from jqn._core.result import Result
-from jqn._core.state import State
-from jqn._core.status import Status
-from jqn._multistart import Starts, multistart
-from jqn._scipy.minimize import minimize, scipy_method
-from jqn._scipy.systems import least_squares, root
+from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
+from jqn.solvers.newton import newton, newton_cg, saddle_free_newton
+from jqn.solvers.proximal import admm, projected_gradient, proximal_gradient
+from jqn.solvers.quasi_newton import bfgs, dfp, lbfgs, lbfgsb, olbfgs, owlqn, sr1, ssbroyden
+from jqn.solvers.roots import brent, broyden, newton_raphson, secant
 
 __all__ = [
-    "Iterate",
-    "Result",
-    "Starts",
-    "State",
-    "Status",
-    "adadelta",
-    "adagrad",
-    "adam",
-    "adamw",
-    "admm",
-    "annealing",
-    "augmented_lagrangian",
-    "bfgs",
-    "block_descent",
-    "brent",
-    "broyden",
-    "dfp",
-    "first_order",
-    "gauss_newton",
-    "gradient_descent",
-    "kkt",
-    "lbfgs",
-    "lbfgsb",
-    "least_squares",
-    "levenberg_marquardt",
-    "minimize",
-    "multistart",
-    "nelder_mead",
-    "newton",
-    "newton_cg",
-    "newton_raphson",
-    "olbfgs",
-    "optax",
-    "owlqn",
-    "penalty",
-    "plot",
-    "projected_gradient",
-    "prox",
-    "proximal_gradient",
-    "rmsprop",
-    "root",
-    "saddle_free_newton",
-    "scipy_method",
-    "secant",
-    "sgd",
-    "sr1",
-    "ssbroyden",
-    "subgradient",
-]
+    "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam", "adamw",
+    "admm", "annealing", "augmented_lagrangian", "bfgs", "block_descent", "brent", "broyden", "dfp",
+    "first_order", "gauss_newton", "gradient_descent", "kkt", "lbfgs", "lbfgsb", "least_squares",
+    "levenberg_marquardt", "minimize", "multistart", "nelder_mead", "newton", "newton_cg",
+    "newton_raphson", "olbfgs", "optax", "owlqn", "penalty", "plot", "projected_gradient", "prox",
+    "proximal_gradient", "restore", "rmsprop", "root", "saddle_free_newton", "scipy_method",
+    "secant", "sgd", "sr1", "ssbroyden", "subgradient", "unpickle",
+]  # fmt: skip
 __version__ = "0.1.0"
+
+# A solver lives in its family's folder, and is imported as jqn.lbfgs, the way that os.path is.
+for _name in __all__:
+    if hasattr(_solver := globals()[_name], "run"):
+        _solver.__name__ = f"jqn.{_name}"
+        _sys.modules[_solver.__name__] = _solver
+_old_names.install_modules(_TAGGED)

@@ -13,20 +13,22 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jqn._core import driver
-from jqn._core.layout import is_known
-from jqn._core.program import Traced, call_compiled, trace
-from jqn._core.progress import Bar
-from jqn._core.pytree import PyTree, choose, record, static
-from jqn._core.result import Result
-from jqn._core.sampling import Key
+from jqn._loop import Result, driver
+from jqn._loop.progress import Bar
+from jqn._problem import Args, Fun
+from jqn._problem.layout import is_known
+from jqn._problem.program import Traced, call_compiled, trace
+from jqn._problem.sampling import Key
+from jqn._problem.tables import plain
+from jqn._pytree import PyTree, record, select, static, stored
 
-# The states of one chunk take about this much. It is small beside any machine's memory, and large
-# enough that choosing the chunk's best costs nothing.
+# The states of one chunk take about this much. It is small relative to any machine's memory, and
+# large enough that choosing the chunk's best costs nothing.
 _CHUNK_BYTES = 2**25
 _CHUNKS_FOR_A_BAR, _LEAST_CHUNK_FOR_A_BAR = 20, 256
 
 
+@stored
 class Starts(NamedTuple):
     """What `jqn.multistart` returns.
 
@@ -54,9 +56,9 @@ class _Search:
 
 def multistart(
     solver: Any,
-    fun: Callable[..., Any],
+    fun: Fun,
     x0s: PyTree,
-    args: tuple[Any, ...] = (),
+    args: Args = (),
     *,
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
@@ -85,20 +87,19 @@ def multistart(
     >>> round(float(found.best.x), 2), found.all.x.shape
     (-1.01, (100,))
     """
-    plan = getattr(getattr(solver, "run", solver), "_plan", None)
-    if plan is None:
+    run = getattr(solver, "run", solver)
+    if not getattr(run, "_is_solver", False):
         raise TypeError(f"solver must be a solver's module, such as jqn.lbfgs, not {solver!r}.")
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a Python integer above 0, not {chunk_size!r}.")
-    starts, rebuilt = _starts(x0s)
+    starts, rebuilt = _starts(plain(x0s))
     key = None if options.get("key") is None else Key.parse(options["key"], "multistart")
 
     def solve(start: list[Array], index: Array) -> Result:
-        own = {} if key is None else {"key": key.folded(index)}
-        planned = plan(fun, rebuilt(start), args, **options | own)
-        return driver.run(
-            planned._replace(setup=dataclasses.replace(planned.setup, is_uneven=True))
-        )
+        own: Any = {} if key is None else {"key": key.fold_in(index)}
+        driver.check_call(run, (fun, start, args), options)
+        own[driver.IS_UNEVEN] = True
+        return driver.call_unchecked(run, fun, rebuilt(start), args, **options | own)
 
     member = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in starts]
     traced = trace(solve, member, jax.ShapeDtypeStruct((), np.int32))
@@ -110,8 +111,7 @@ def multistart(
             chunk_size = min(chunk_size, piece)
     search = _Search(traced, starts, int(chunk_size), mesh, bool(progress))
     # A cached program could serve the derivative rule of an earlier, equal one.
-    found: Starts = call_compiled(_searched, search) if is_known(search) else _searched(search)
-    return found
+    return call_compiled(_run_search, search) if is_known(search) else _run_search(search)
 
 
 def _starts(x0s: PyTree) -> tuple[list[Array], Callable[[list[Array]], PyTree]]:
@@ -138,7 +138,7 @@ def _is_vector(item: Any) -> bool:
     return isinstance(item, numbers.Number) or getattr(item, "ndim", 2) < 2
 
 
-def _searched(search: _Search) -> Starts:
+def _run_search(search: _Search) -> Starts:
     mesh, count = search.mesh, len(search.starts[0])
     if mesh is None:
         return _in_chunks(search, jnp.arange(count, dtype=np.int32), 1)
@@ -158,9 +158,8 @@ def _searched(search: _Search) -> Starts:
         starts = starts if len(indices) == count else [leaf[indices] for leaf in starts]
         specs: Any = {"in_specs": (PartitionSpec(), split, split), "out_specs": split}
         # With no types of varying values, each device's share takes the fast path.
-        bests, members = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(
-            solve, starts, indices
-        )
+        on_mesh = jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)
+        bests, members = on_mesh(solve, starts, indices)
         return Starts(_best_of(bests), jax.tree.map(lambda leaf: leaf[:count], members))
 
 
@@ -189,15 +188,15 @@ def _in_chunks(search: _Search, indices: Array, devices: int) -> Starts:
         pair = jax.tree.map(lambda *leaves: jnp.stack(leaves), found.best, best)
         write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=0)
         return Starts(
-            choose(trip == 0, best, _best_of(pair)), jax.tree.map(write, found.all, _slim(results))
+            select(trip == 0, best, _best_of(pair)), jax.tree.map(write, found.all, _slim(results))
         )
 
     types = search.solve.program.outputs
-    blank = Starts(
+    placeholders = Starts(
         jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), types),
         jax.tree.map(lambda a: jnp.zeros((count, *a.shape), a.dtype), _slim(types)),
     )
-    found: Starts = lax.fori_loop(0, trips, solve_chunk, blank)
+    found: Starts = lax.fori_loop(0, trips, solve_chunk, placeholders)
     report(count, found.best.status)
     return found
 
@@ -217,6 +216,7 @@ def _best_of(results: Result) -> Result:
 def _slim(result: Result) -> Result:
     """With only what its fields read."""
     state, nothing = result.state, lambda tree: jax.tree.map(lambda _: None, tree)
-    loop = state._loop._replace(memory=None, gauges=nothing(state._loop.gauges), best=None)
+    loop = state._loop.without_sizes()._replace(method_state=None, best=None)
+    loop = loop._replace(measures=nothing(loop.measures))
     parts = {"_loop": loop, "_method": nothing(state._method), "_rules": nothing(state._rules)}
     return Result(dataclasses.replace(state, **parts))

@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jqn._core.problem import as_tuple
-from jqn._core.result import Result
-from jqn._core.trace import Trace
+from jqn._loop import Result
+from jqn._loop.trace import Trace
+from jqn._problem.objective import as_tuple
 
 __all__ = ["convergence", "path", "performance_profile"]
 

@@ -11,64 +11,22 @@ import dataclasses
 import functools
 import numbers
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jqn._core.layout import is_known
-from jqn._core.pytree import PyTree, record, same_structure, static
+from jqn._problem.layout import is_known
+from jqn._problem.tables import plain
+from jqn._pytree import PyTree, same_structure
+from jqn.solvers.proximal.operators import Prox, as_constraint
 
 __all__ = [
-    "Prox",
-    "box",
-    "custom",
-    "elastic_net",
-    "group_lasso",
-    "l1",
-    "non_negative",
-    "nuclear_norm",
-    "projection",
-    "squared_l2",
-]
-
-
-@record
-class Prox:
-    """A function g. Calling it gives prox(v, t), and `value` gives g. `custom` makes your own.
-
-    >>> import jqn
-    >>> penalty = jqn.prox.l1(2.0)
-    >>> float(penalty(3.0, 0.5)), float(penalty.value(3.0))
-    (2.0, 6.0)
-    """
-
-    _parameters: tuple[Any, ...]
-    _valid: Any
-    _operator: Callable[..., PyTree] = static()
-    _penalty: Callable[..., Any] | None = static()  # None for a constraint
-    # If it treats each entry apart, what its parameters are. A solver then flattens them once.
-    _entrywise: Literal["weights", "bounds"] | None = static(default=None)
-
-    def __call__(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return self._operator(v, step, *self._parameters)
-
-    def value(self, x: PyTree) -> Array:
-        """g(x). For a constraint: 0 where it holds, up to rounding, and infinite elsewhere."""
-        if self._penalty is not None:
-            return jnp.asarray(self._penalty(x, *self._parameters))
-
-        def is_kept(leaf: Array, projected: Array) -> Array:
-            slack = jnp.finfo(projected.dtype).eps ** 0.75 * jnp.max(abs(projected), initial=0)
-            return jnp.all(abs(leaf - projected) <= slack)
-
-        x = jax.tree.map(lambda leaf: 1.0 * jnp.asarray(leaf), x)
-        return jnp.where(
-            jnp.all(jnp.array(jax.tree.leaves(jax.tree.map(is_kept, x, self(x))))), 0.0, jnp.inf
-        )
+    "Prox", "box", "custom", "elastic_net", "group_lasso", "l1", "non_negative", "nuclear_norm",
+    "projection", "squared_l2",
+]  # fmt: skip
 
 
 def custom(operator: Callable[..., PyTree], penalty: Callable[..., Any], *args: Any) -> Prox:
@@ -95,9 +53,8 @@ def projection(project: Callable[..., PyTree], *args: Any) -> Prox:
     >>> jqn.prox.projection(optax.projections.projection_simplex)(jnp.array([1.0, 0.5])).tolist()
     [0.75, 0.25]
     """
-    if not callable(project):
-        raise TypeError(f"A projection must be a function of x, not {project!r}.")
-    return Prox(args, True, lambda v, step, *args: project(v, *args), None)
+    # A Prox given here is a plain function, even if it is a penalty's.
+    return as_constraint(project.__call__ if isinstance(project, Prox) else project, *args)
 
 
 def l1(strength: PyTree = 1.0) -> Prox:
@@ -271,6 +228,8 @@ def _as_numbers(tree: PyTree, absent: float) -> PyTree:
     """A list of plain numbers is one vector, as it is in ``x0``."""
     if isinstance(tree, list) and all(isinstance(n, numbers.Real | None) for n in tree):
         return np.array([absent if number is None else number for number in tree], float)
+
+    tree = plain(tree)
 
     def filled(leaf: Any) -> Any:
         return absent if leaf is None else float(leaf) if isinstance(leaf, int) else leaf

@@ -70,7 +70,10 @@ def _release_programs():
 
 @pytest.hookimpl(tryfirst=True)  # before -m reads the marks
 def pytest_collection_modifyitems(items):
-    """A solver's conformance tests go together, so that they find its programs compiled."""
+    """A solver's conformance tests go together, so that they find its programs compiled.
+
+    A test is ``slow`` unless it is marked ``quick``, so that the quick suite stays short.
+    """
     places = {}
 
     def place(item):
@@ -80,5 +83,5 @@ def pytest_collection_modifyitems(items):
 
     items.sort(key=place)
     for item in items:
-        if isinstance(item, pytest.DoctestItem):
+        if not item.get_closest_marker("quick"):
             item.add_marker("slow")

@@ -3,8 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jqn
+
+WITH_CHECK = pytest.mark.xfail(reason="the curvature check holds ten more vectors", strict=True)
 
 
 def rosenbrock(x):

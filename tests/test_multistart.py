@@ -32,6 +32,7 @@ def test_it_gives_the_members_of_a_vmap_and_their_best(how):
     assert found.best.hess_inv.todense().shape == (2, 2)
 
 
+@pytest.mark.quick
 def test_best_prefers_a_converged_member_and_is_never_nan():
     def fun(x):
         return jnp.where(x < -5, jnp.nan, x**2 - x**3 / 9)
@@ -111,6 +112,7 @@ def test_devices_do_not_talk_until_the_end():
     )
 
 
+@pytest.mark.quick
 def test_mistakes_name_their_cause():
     with pytest.raises(TypeError, match="solver's module"):
         jqn.multistart("lbfgs", tilted, STARTS)

@@ -1,14 +1,21 @@
 """The package as a user meets it."""
 
+import ast
 import collections
 import graphlib
+import importlib
+import inspect
 import json
 import pathlib
+import pickle
 import re
 import subprocess
 import sys
+import typing
 
 import pytest
+
+import jqn
 
 ROOT = pathlib.Path(__file__).parent.parent
 
@@ -50,22 +57,61 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-@pytest.mark.slow
 def test_the_examples_in_the_manual_run(page):
     assert python("-c", "\n".join(examples(page)))
 
 
+@pytest.mark.quick
 def test_one_module_holds_all_that_is_experimental():
     sources = {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("jqn/**/*.py")}
     users = [name for name, text in sources.items() if re.search(r"jax\.(experimental|_src)", text)]
-    assert users == ["kernel.py"]
+    assert users == ["experimental.py"]
 
 
+# Each may import those before it, and none after.
+LAYERS = ["_storage", "_pytree", "_batching", "_linalg", "_problem", "_loop", "_steps", "solvers"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module.partition(".")[0] == "jqn":
+            yield from (f"{node.module}.{name.name}".split(".")[1:] for name in node.names)
+
+
+@pytest.mark.quick
 def test_imports_point_one_way():
-    package, graph = ROOT / "jqn", collections.defaultdict(set)
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        part, text = path.relative_to(package).parts[0].removesuffix(".py"), path.read_text("utf-8")
-        lines = re.findall(r"^from jqn(?:\.(\w+)| import (.*))", text, re.MULTILINE)
-        graph[part] |= set(re.findall(r"\w+", str(lines))) - {part}
-    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle
-    assert (graph["_core"], graph["_speed"]) == ({"_speed"}, set())
+    families = collections.defaultdict(set)
+    for path in ROOT.glob("jqn/**/*.py"):
+        layer, *rest = path.relative_to(ROOT / "jqn").with_suffix("").parts
+        for target in imports_of(path) if layer in LAYERS else ():
+            assert target[0] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {target}"
+            if target[0] == "solvers" and target[1] != rest[0]:
+                families[rest[0]].add(target[1])
+    assert families["constrained"] == {"quasi_newton"}
+    graphlib.TopologicalSorter(families).prepare()  # raises on a cycle
+
+
+MODULES = [name for name in jqn.__all__ if inspect.ismodule(getattr(jqn, name))]
+SOLVERS = [name for name in MODULES if hasattr(getattr(jqn, name), "run")]
+
+
+@pytest.mark.quick
+def test_each_public_module_is_imported_by_its_short_name():
+    assert len(SOLVERS) == len(MODULES) - len(["optax", "plot", "prox"]) >= 34
+    for name in MODULES:
+        module, scope = getattr(jqn, name), {}
+        exec(f"import jqn.{name}\nfrom jqn.{name} import *", scope)
+        assert importlib.import_module(f"jqn.{name}") is module
+        assert module.__name__ == f"jqn.{name}"
+        assert all(scope[public] is getattr(module, public) for public in module.__all__)
+
+
+@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.quick
+def test_run_is_a_function_that_returns_a_result(name):
+    solver = getattr(jqn, name)
+    assert typing.get_type_hints(inspect.unwrap(solver.run))["return"] is jqn.Result
+    assert inspect.signature(solver.init).return_annotation is jqn.State
+    assert "maxiter" in inspect.signature(solver.run).parameters
+    for function in (solver.run, solver.init, solver.update):
+        assert pickle.loads(pickle.dumps(function)) is function

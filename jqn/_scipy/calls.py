@@ -5,7 +5,7 @@ import dataclasses
 import difflib
 import inspect
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
@@ -13,8 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqn._core.callback import Iterate, check_takes
-from jqn._core.pytree import PyTree
+from jqn._loop import Result, driver
+from jqn._loop.callback import Callback, Iterate, check_takes
+from jqn._problem.mistakes import can_take
+from jqn._problem.objective import as_tuple
+from jqn._problem.tables import plain
+from jqn._pytree import PyTree, stored
 
 _DIFFERENCES = ("2-point", "3-point", "cs")
 _EXACT = "jqn differentiates exactly, so leave it out."
@@ -23,12 +27,11 @@ _HINTS = {
     "finite_diff_rel_step": _EXACT,
     "diff_step": _EXACT,
     "return_all": 'The nearest is trace="x".',
-    "x_scale": 'jqn always scales as x_scale="jac" does.',
     "jac_sparsity": "The nearest is matrix_free=True.",
     "tr_options": "The nearest is matrix_free=True.",
     "workers": "The nearest is jqn.multistart, or jax.vmap.",
     "c1": "The nearest is c2.",
-    "bounds": "Give it beside options, to a method that takes bounds.",
+    "bounds": "Give it outside options, to a method that takes bounds.",
 }
 
 
@@ -37,11 +40,11 @@ def find_solver(
 ) -> ModuleType:
     """``nearest`` names a method of jqn's for each of scipy's that jqn does not have."""
 
-    def plain(name: str) -> str:
+    def spelt(name: str) -> str:
         return name.lower().replace("_", "-")
 
-    name = plain(getattr(method, "__name__", str(method)).removeprefix("jqn."))
-    known = {plain(key): key for key in solvers}
+    name = spelt(getattr(method, "__name__", str(method)).removeprefix("jqn."))
+    known = {spelt(key): key for key in solvers}
     if name in known:
         return solvers[known[name]]
     close = difflib.get_close_matches(name, [*known, *nearest], 1, cutoff=0)[0]
@@ -55,11 +58,8 @@ def translated(
     solver: ModuleType, options: Mapping[str, Any], names: Mapping[str, str]
 ) -> dict[str, Any]:
     """The options under jqn's names. One that the solver lacks is an error."""
-    own = [
-        p.name
-        for p in inspect.signature(solver.run).parameters.values()
-        if p.kind == p.KEYWORD_ONLY
-    ]
+    parameters = inspect.signature(solver.run).parameters.values()
+    own = [p.name for p in parameters if p.kind == p.KEYWORD_ONLY]
     names = {theirs: ours for theirs, ours in names.items() if ours in own}
     result: dict[str, Any] = {}
     for name, value in options.items():
@@ -78,6 +78,28 @@ def translated(
     return result
 
 
+def solve(
+    solver: ModuleType, fun: Any, x0: PyTree, args: Any, options: Mapping, rules: Mapping
+) -> Result:
+    """``rules`` is the option that holds any of scipy's tolerances."""
+    driver.check_call(solver.run, (fun, x0, args), options)
+    return driver.call_unchecked(solver.run, fun, x0, args, **options, **rules)
+
+
+def unpacked(args: Any, fun: Any) -> tuple:
+    """For the calls in which scipy writes ``*args`` whatever the type of ``args``.
+
+    An array stays whole for a function that cannot take its entries apart.
+    """
+    if isinstance(args, list | range):
+        return tuple(args)
+    array = None if isinstance(args, tuple) else plain(args)
+    if isinstance(array, np.ndarray | jax.Array) and array.ndim > 0:
+        stays_whole = can_take(fun, 1 + len(array)) is False and can_take(fun, 2)
+        return (args,) if stays_whole else tuple(array)
+    return as_tuple(args)
+
+
 def derivative(given: Any) -> Any:
     """A request for finite differences is met by the exact derivative."""
     return None if given is False or (isinstance(given, str) and given in _DIFFERENCES) else given
@@ -89,17 +111,18 @@ def as_vector(x0: PyTree) -> PyTree:
     def is_number(item: Any) -> bool:
         return isinstance(item, numbers.Number) or getattr(item, "shape", None) == ()
 
+    x0 = plain(x0)
     items = x0 if type(x0) in (list, tuple) else [x0]
     if not (items and all(map(is_number, items))):
         return x0
     return (jnp if any(isinstance(item, jax.Array) for item in items) else np).asarray(items)
 
 
-@dataclasses.dataclass(frozen=True)
-class ScipyCallback:
+@stored
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScipyCallback(Callback):
     """As in scipy, it stops a solve only by raising ``StopIteration``."""
 
-    function: Callable[..., Any]
     fields: tuple[str, ...]
 
     @classmethod

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jqn._core.layout import is_known
-from jqn._core.problem import as_tuple
-from jqn._core.pytree import PyTree
-from jqn._scipy.calls import derivative
+from jqn._problem.layout import is_known
+from jqn._problem.tables import plain, with_usable_data
+from jqn._pytree import PyTree
+from jqn._scipy.calls import derivative, unpacked
 
 
 def from_pairs(bounds: Any, x0: PyTree) -> Any:
@@ -21,7 +21,7 @@ def from_pairs(bounds: Any, x0: PyTree) -> Any:
         return bounds
     size = sum(map(np.size, jax.tree.leaves(x0)))
     try:
-        lower, upper = zip(*bounds, strict=True)
+        lower, upper = zip(*plain(bounds), strict=True)
     except (TypeError, ValueError):
         lower = upper = ()
     if len(lower) not in (1, size):
@@ -48,7 +48,7 @@ class _Range(NamedTuple):
         try:
             lower, upper = (
                 (np if is_known(side) else jnp).broadcast_to(side, values.shape)
-                for side in self[1:]
+                for side in plain(self[1:])
             )
         except ValueError:
             shapes = np.shape(self.lower), np.shape(self.upper)
@@ -90,18 +90,19 @@ def from_objects(constraints: Any) -> dict[str, Any]:
 
 def _range(constraint: Any) -> _Range:
     if isinstance(constraint, Mapping):
-        kind, unknown = (
-            str(constraint.get("type")).lower(),
-            set(constraint) - {"type", "fun", "jac", "args"},
-        )
+        kind = str(constraint.get("type")).lower()
+        unknown = set(constraint) - {"type", "fun", "jac", "args"}
         if kind not in ("eq", "ineq") or not callable(constraint.get("fun")) or unknown:
             raise ValueError(
                 'A constraint needs a "type" of "eq" or "ineq" and a function "fun", and may have '
                 f'"jac" and "args". This one is {constraint!r}.'
             )
-        args = constraint.get("args", ())
-        args = tuple(args) if isinstance(args, list) else as_tuple(args)
-        function = _with_jacobian(constraint["fun"], constraint.get("jac"), args)
+        fun, jac = constraint["fun"], constraint.get("jac")
+        args = unpacked(constraint.get("args", ()), fun)
+
+        def function(x: PyTree) -> Array:
+            return with_usable_data(lambda args: _values(_with_jacobian(fun, jac, args)(x)), args)
+
         return _Range(function, 0.0, 0.0 if kind == "eq" else np.inf)
     if not (hasattr(constraint, "lb") and (hasattr(constraint, "A") or hasattr(constraint, "fun"))):
         raise TypeError(
@@ -122,7 +123,7 @@ def _range(constraint: Any) -> _Range:
 
 
 def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if hasattr(matrix, "toarray") else matrix
+    return matrix.toarray() if hasattr(matrix, "toarray") else plain(matrix)
 
 
 def _times(matrix: Any, vector: Array, name: str = "A") -> Array:

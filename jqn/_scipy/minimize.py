@@ -10,12 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqn import augmented_lagrangian, bfgs, lbfgs, lbfgsb, nelder_mead, newton_cg
-from jqn._core.pytree import PyTree
-from jqn._core.result import Result
-from jqn._linesearch.search import FLATNESS, MOST_TRIALS, LineSearch
+from jqn._loop import Result, driver
+from jqn._problem import Fun
+from jqn._pytree import PyTree
 from jqn._scipy import calls
 from jqn._scipy.constraints import from_objects, from_pairs
+from jqn._scipy.tolerances import MinimizeRules, SimplexRules
+from jqn._steps.line_search import CURVATURE, MOST_TRIALS, LineSearch
+from jqn.solvers.constrained import augmented_lagrangian
+from jqn.solvers.derivative_free import nelder_mead
+from jqn.solvers.newton import newton_cg
+from jqn.solvers.quasi_newton import bfgs, lbfgs, lbfgsb
 
 _OWN = """
 lbfgs lbfgsb owlqn bfgs dfp sr1 ssbroyden newton newton_cg saddle_free_newton gradient_descent
@@ -39,6 +44,7 @@ _NEAREST = {
     "trust-exact": "newton",
     "trust-krylov": "trust-ncg",
 } | dict.fromkeys(["slsqp", "trust-constr", "cobyla", "cobyqa"], "augmented_lagrangian")
+_SIMPLEX_TOLERANCE = 1e-4  # scipy's default xatol and fatol
 _NAMES = {
     "maxcor": "memory",
     "maxfun": "maxfev",
@@ -51,7 +57,7 @@ _NAMES = {
 
 
 def minimize(
-    fun: Callable[..., Any],
+    fun: Fun,
     x0: PyTree,
     args: Any = (),
     method: str | ModuleType | None = None,
@@ -77,7 +83,7 @@ def minimize(
         jac: A function, or ``True``. Anything that asks for differences gets the exact gradient.
         bounds: A ``(min, max)`` for each unknown, with ``None`` for no bound; or a ``Bounds``.
         constraints: scipy's dicts, ``LinearConstraint`` or ``NonlinearConstraint``.
-        tol: ``gtol``; for Nelder-Mead, ``xatol`` and ``fatol``.
+        tol: ``gtol``; for Newton-CG, ``xtol``; for Nelder-Mead, ``xatol`` and ``fatol``.
         callback: ``callback(x)`` or ``callback(intermediate_result)``. It may raise
             ``StopIteration``.
         options: Under scipy's names or the solver's own.
@@ -104,28 +110,23 @@ def minimize(
             f"{solver.__name__} cannot honour {what}. The nearest method that can is {other!r}."
         )
 
-    for name in ("xatol", "fatol") if "xatol" in takes else ("gtol",):
-        options.setdefault(name, tol)
+    rules = _take_tolerances(solver, method, tol, options, x0)
     if solver is nelder_mead and not options.pop("adaptive", True):
         raise ValueError("jqn cannot honour adaptive=False. The nearest is adaptive=True.")
-    _fold_norm(options, x0)
     if "linesearch" in takes:
         _fold_line_search(options)
     options |= given | {"callback": calls.ScipyCallback.of(callback, "x")}
     for parameter in (takes[name] for name in takes.keys() - options.keys()):
         if parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty:
             raise TypeError(f"{solver.__name__} needs options={{{parameter.name!r}: ...}}.")
-    result: Result = solver.run(_scalar(fun), x0, args, **calls.translated(solver, options, _NAMES))
-    return result
+    options = calls.translated(solver, options, _NAMES)
+    return calls.solve(solver, _scalar(fun), x0, args, options, rules)
 
 
 def _named(method: Any) -> ModuleType:
     names = {name: name for name in _OWN.split()} | _SCIPYS
-    return calls.find_solver(
-        method,
-        {key: importlib.import_module(f"jqn.{name}") for key, name in names.items()},
-        _NEAREST,
-    )
+    solvers = {key: importlib.import_module(f"jqn.{name}") for key, name in names.items()}
+    return calls.find_solver(method, solvers, _NEAREST)
 
 
 def _chosen(given: Mapping[str, Any], options: Mapping[str, Any]) -> ModuleType:
@@ -138,6 +139,35 @@ def _chosen(given: Mapping[str, Any], options: Mapping[str, Any]) -> ModuleType:
     return bfgs if "hess_inv0" in options else lbfgs
 
 
+def _take_tolerances(
+    solver: ModuleType, method: Any, tol: Any, options: dict[str, Any], x0: PyTree
+) -> dict[str, Any]:
+    """Set the options that ``tol`` stands for. Return the rules for those that are scipy's own."""
+
+    def default(name: str, value: Any) -> None:
+        options[name] = value if options.get(name) is None else options[name]
+
+    if solver is nelder_mead:
+        is_given = any(options.get(name) is not None for name in ("xatol", "fatol"))
+        for name in ("xatol", "fatol"):
+            default(name, _SIMPLEX_TOLERANCE if tol is None and is_given else tol)
+        return {} if options["xatol"] is None else {driver.RULES: SimplexRules.parse}
+    is_trust_region = str(method).lower().replace("_", "-") == "trust-ncg"
+    is_newton_cg = solver is newton_cg and method is not None and not is_trust_region
+    default("xtol" if is_newton_cg else "gtol", tol)
+    if is_trust_region and options["gtol"] is not None:
+        default("norm", 2)
+    _fold_norm(options, x0)
+    # Where gtol is scipy's only test, a solve that cannot meet it fails there too.
+    tests_steps = is_newton_cg or solver in (lbfgsb, augmented_lagrangian)
+    tests_steps |= solver is lbfgs and method is not None
+    if not (tests_steps or (solver in (bfgs, lbfgs, newton_cg) and options["gtol"] is None)):
+        return {}
+    default("xtol", options.pop("xrtol", None))
+    given = {name: options.pop(name, None) for name in ("gtol", "ftol", "xtol")}
+    return MinimizeRules.as_option(given, is_newton_cg)
+
+
 def _fold_norm(options: dict[str, Any], x0: PyTree) -> None:
     """‖g‖ₚ ≤ n^(1/p)·‖g‖∞, so a smaller ``gtol`` on the largest entry meets it in any norm."""
     order = options.pop("norm", np.inf)
@@ -145,14 +175,14 @@ def _fold_norm(options: dict[str, Any], x0: PyTree) -> None:
         raise ValueError(f"jqn cannot honour norm={order}. The nearest is a norm of 1 or more.")
     if order != np.inf:
         size = sum(map(np.size, jax.tree.leaves(x0)))
-        gtol = 1e-5 if options["gtol"] is None else options["gtol"]  # scipy's default
+        gtol = 1e-5 if options.get("gtol") is None else options["gtol"]  # scipy's default
         options["gtol"] = gtol / size ** (1 / order)
 
 
 def _fold_line_search(options: dict[str, Any]) -> None:
     if options.keys() & {"maxls", "line_search_maxiter", "c2"}:
         trials = options.pop("maxls", options.pop("line_search_maxiter", MOST_TRIALS))
-        flatness = options.pop("c2", FLATNESS)
+        flatness = options.pop("c2", CURVATURE)
         if not (trials >= 1 and 0 < flatness < 1):
             raise ValueError("A line search needs at least 1 trial, and a c2 between 0 and 1.")
         is_zoom = LineSearch.named(options.get("linesearch", "zoom")).flatness is not None
@@ -170,7 +200,7 @@ def _scalar(fun: Any) -> Any:
     return (lambda *args: squeezed(fun(*args))) if callable(fun) else fun
 
 
-def scipy_method(fun: Callable[..., Any], x0: np.ndarray, args: tuple = (), **options: Any) -> Any:
+def scipy_method(fun: Fun, x0: np.ndarray, args: tuple = (), **options: Any) -> Any:
     """`jqn.minimize` as a ``method`` for ``scipy.optimize.minimize``, and so for ``basinhopping``.
 
     ``fun`` must be written in JAX. ``options={"solver": ...}`` chooses the method.

@@ -7,12 +7,18 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jqn import broyden, gauss_newton, levenberg_marquardt, newton_raphson
-from jqn._core.layout import is_known
-from jqn._core.pytree import PyTree
-from jqn._core.result import Result
+from jqn._loop import Result
+from jqn._problem import Fun
+from jqn._problem.layout import is_known, split
+from jqn._problem.options import checked_scalar
+from jqn._problem.tables import plain
+from jqn._pytree import PyTree
 from jqn._scipy import calls
+from jqn._scipy.tolerances import FitRules, RootRules
+from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
+from jqn.solvers.roots import broyden, newton_raphson
 
 _FITTERS = {
     "lm": levenberg_marquardt,
@@ -24,10 +30,12 @@ _FINDERS = {"newton_raphson": newton_raphson, "broyden": broyden, "broyden1": br
 _NEAREST_FINDERS = dict.fromkeys(["hybr", "lm", "krylov"], "newton_raphson") | dict.fromkeys(
     ["broyden2", "anderson", "linearmixing", "diagbroyden", "excitingmixing", "df-sane"], "broyden1"
 )
+_NAMES = {"max_nfev": "maxfev", "verbose": "progress", "disp": "progress"}
+_BROYDEN_FATOL = float(np.finfo(float).eps) ** (1 / 3)  # scipy's default
 
 
 def least_squares(
-    fun: Callable[..., Any],
+    fun: Fun,
     x0: PyTree,
     jac: Any = None,
     bounds: Any = None,
@@ -49,7 +57,12 @@ def least_squares(
     Args:
         bounds: ``(lower, upper)``, or a ``Bounds``.
         method: "lm", which is the default and takes bounds and losses too; or "gauss_newton".
-        **options: ``loss``, ``f_scale``, ``max_nfev``, ``tr_solver``, ``verbose``, or jqn's.
+        ftol: Stop when a step changes the cost by less than this share of it.
+        xtol: Stop when a step changes each variable by less than this share of it.
+        gtol: Stop when the gradient is this small, and so is the cosine between the residuals
+            and each column of the Jacobian. The default tests stay in force beside all three.
+        **options: ``loss``, ``f_scale``, ``x_scale``, ``max_nfev``, ``tr_solver``, ``verbose``,
+            or jqn's.
 
     >>> import jax.numpy as jnp
     >>> import jqn
@@ -66,17 +79,25 @@ def least_squares(
             raise ValueError(f'tr_solver must be "exact" or "lsmr", not {linear!r}.')
         options["matrix_free"] = linear == "lsmr"
     x0, jac = calls.as_vector(x0), calls.derivative(jac)
+    args = calls.unpacked(args, functools.partial(fun, **kwargs) if kwargs else fun)
     if kwargs:
-        fun, jac = (functools.partial(f, **kwargs) if callable(f) else f for f in (fun, jac))
+        fun, jac = (_with_keywords(f) if callable(f) else f for f in (fun, jac))
+        args = (*args, dict(kwargs))
+    bounds = plain(bounds)
     if isinstance(bounds, tuple | list) and hasattr(x0, "shape"):
         bounds = tuple(s if s is None else (np if is_known(s) else jnp).asarray(s) for s in bounds)
-    options |= {"jac": jac, "bounds": bounds, "ftol": ftol, "xtol": xtol, "gtol": gtol}
-    options["callback"] = calls.ScipyCallback.of(callback, "x")
-    return _solved(solver, fun, x0, tuple(args) if isinstance(args, list) else args, options)
+    options |= {"jac": jac, "bounds": bounds, "callback": calls.ScipyCallback.of(callback, "x")}
+    rules = FitRules.as_option({"ftol": ftol, "xtol": xtol, "gtol": gtol})
+    return calls.solve(solver, fun, x0, args, calls.translated(solver, options, _NAMES), rules)
+
+
+def _with_keywords(function: Fun) -> Fun:
+    """The keywords come last in ``args``, so that their data is treated as any other is."""
+    return lambda x, *args: function(x, *args[:-1], **args[-1])
 
 
 def root(
-    fun: Callable[..., Any],
+    fun: Fun,
     x0: PyTree,
     args: Any = (),
     method: str | ModuleType | None = None,
@@ -92,26 +113,41 @@ def root(
 
     Args:
         method: "newton_raphson", which is the default; or "broyden1".
-        tol: The largest residual to accept, as ``fatol`` is.
+        tol: ``xtol``: stop when a step changes each variable by less than this share of it.
         callback: ``callback(x, residuals)``. It may raise ``StopIteration``.
-        options: ``fatol``, ``xtol``, ``maxiter``, ``maxfev``, ``disp``, or the solver's own.
+        options: ``xtol`` and ``xatol`` bound the step, ``fatol`` the residuals, and ``ftol`` their
+            share of the first ones; all that are given must hold. Also ``maxiter``, ``maxfev``,
+            ``disp``, or the solver's own.
 
     >>> import jqn
     >>> jqn.root(lambda x: x**3 - 8, 1.0).x.round(3).tolist()
     [2.0]
     """
     solver = calls.find_solver(method or "newton_raphson", _FINDERS, _NEAREST_FINDERS)
-    options = dict(options or {})
-    if not options.keys() & {"fatol", "ftol"}:
-        options["ftol"] = tol
+    x0, options = calls.as_vector(x0), dict(options or {})
+    rules = _take_tolerances(solver, tol, options, x0)
     options |= {
         "jac": calls.derivative(jac),
         "callback": calls.ScipyCallback.of(callback, "x", "fun"),
     }
-    return _solved(solver, fun, calls.as_vector(x0), args, options)
+    return calls.solve(solver, fun, x0, args, calls.translated(solver, options, _NAMES), rules)
 
 
-def _solved(solver: ModuleType, fun: Any, x0: PyTree, args: Any, options: dict[str, Any]) -> Result:
-    names = {"max_nfev": "maxfev", "fatol": "ftol", "verbose": "progress", "disp": "progress"}
-    result: Result = solver.run(fun, x0, args, **calls.translated(solver, options, names))
-    return result
+def _take_tolerances(
+    solver: ModuleType, tol: Any, options: dict[str, Any], x0: PyTree
+) -> dict[str, Any]:
+    given = {name: options.pop(name, None) for name in ("xtol", "xatol", "ftol", "fatol")}
+    given = {name: value for name, value in given.items() if value is not None}
+    if tol is not None:
+        given.setdefault("xtol", tol)
+    if given.keys() == {"fatol"}:
+        options["ftol"] = given.pop("fatol")
+    if "ftol" in given:
+        ftol = checked_scalar("ftol", given["ftol"], 0)
+        if given.keys().isdisjoint({"fatol", "xtol"}):
+            given["residual"] = _BROYDEN_FATOL if solver is broyden else ftol
+        # The loop keeps the first residuals' size times that of x0.
+        leaves = split(x0)[1]
+        sizes = [jnp.max(abs(lax.stop_gradient(leaf)), initial=1) for leaf in leaves]
+        given["ftol"] = ftol / functools.reduce(jnp.maximum, sizes)
+    return RootRules.as_option(given)

@@ -8,18 +8,18 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._core.arithmetic import dot, largest
-from jqn._core.layout import split, working_dtype
-from jqn._core.method import Step, Turn
-from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, record, static, vary, varying_axes
-from jqn._curvature.history import History, Pair
-from jqn._curvature.precond import Precond
-from jqn._linesearch.descent import Course, Descender
-from jqn._linesearch.search import LineSearch
-from jqn.optax._adapter import fast, memory_of, searching, turn_at
+from jqn._linalg.vectors import dot, inf_norm
+from jqn._loop import Context, Method, Step
+from jqn._problem import Point, Problem
+from jqn._problem.layout import split, working_dtype
+from jqn._pytree import PyTree, record, static, stored, vary, varying_axes
+from jqn._steps.line_search import LineSearch, LineSearchState, line_search
+from jqn._steps.step_length import Pair
+from jqn.optax._adapter import call_fast, context_at, memory_of, transformation, with_line_search
+from jqn.solvers.quasi_newton.history import History
 
 
+@stored
 class ScaleByLBFGSState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name for it hides a method of tuple
     last_params: Array
@@ -79,8 +79,8 @@ def lbfgs(
     """
     is_own = isinstance(linesearch, str)
     if is_own:
-        method = _Search(LineSearch.named(linesearch))
-        linesearch = searching(lambda *_: method, along_updates=True)
+        method = _SearchAlong(LineSearch.named(linesearch))
+        linesearch = with_line_search(lambda *_: method, _Direction, along_updates=True)
     return optax.chain(
         _scaling(memory_size, scale_init_precond, learns_diagonal=is_own and scale_init_precond),
         optax.scale(-1.0) if learning_rate is None else optax.scale_by_learning_rate(learning_rate),
@@ -88,18 +88,21 @@ def lbfgs(
     )
 
 
-@record
-class _Search(Descender):
-    """Its memory is the direction to search along, and the course."""
+class _Direction(NamedTuple):
+    direction: Array | None  # None between updates
+    search: LineSearchState
 
+
+@record
+class _SearchAlong(Method):
     linesearch: LineSearch = static()
 
-    def start(self, blank: Point, earlier: None) -> tuple[None, Course]:
-        return None, Course.begin(blank.x.dtype)
+    def initial_state(self, start: Point, previous: None) -> _Direction:
+        return _Direction(None, LineSearchState.initial(start.x.dtype))
 
-    def step(self, problem: Problem, point: Point, memory: Any, turn: Turn) -> Step:
-        step = self.descend(problem, point, memory[0], memory[1], turn).step
-        return step._replace(memory=(None, step.memory))
+    def step(self, problem: Problem, point: Point, state: Any, context: Context) -> Step:
+        found = line_search(self, problem, point, state.direction, state.search, context)
+        return found.step._replace(state=_Direction(None, found.search))
 
 
 def _scaling(
@@ -113,7 +116,7 @@ def _scaling(
 
     def init(params: PyTree) -> ScaleByLBFGSState:
         _, x = flat(params)
-        history = History.empty(memory_of(memory_size), x, Precond())
+        history = History.empty(memory_of(memory_size), x)
         history = history if learns_diagonal else history._replace(scaling=None)
         state = ScaleByLBFGSState(jnp.zeros((), jnp.int32), 0 * x, 0 * x, history)
         return vary(state, varying_axes(x))
@@ -123,11 +126,11 @@ def _scaling(
     ) -> tuple[PyTree, ScaleByLBFGSState]:
         layout, x = flat(params)
         gradient = layout.flat(updates, "updates", x.dtype)
-        product, history = fast(_PRODUCTS[bool(is_scaled)], state, x, gradient)
+        product, history = call_fast(_PRODUCTS[bool(is_scaled)], state, x, gradient)
         count = optax.safe_increment(state.count)
         return layout.tree(product), ScaleByLBFGSState(count, x, gradient, history)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def _product(
@@ -135,11 +138,11 @@ def _product(
 ) -> tuple[Array, History]:
     first, s, y = state.count == 0, x - state.last_params, gradient - state.last_updates
     pair = Pair(s, y, jnp.where(first, 0, dot(s, y)))
-    turn = turn_at(Point(x, pair.curvature, gradient, None), first)
-    history = state.history.emptied(largest(s) == 0).pushed(pair, Precond(), turn, gradient)
+    context = context_at(Point(x, pair.curvature, gradient, None), first)
+    history = state.history.clear_if(inf_norm(s) == 0).update(pair, context, gradient=gradient)
     gamma = jnp.where(first, jnp.minimum(1, history.gamma), history.gamma)
     history = history._replace(gamma=gamma if is_scaled else 1 + 0 * gamma)
-    return history.times(gradient, Precond(), is_gradient=True), history
+    return history.matvec(gradient, is_gradient=True), history
 
 
 _PRODUCTS = {is_scaled: functools.partial(_product, is_scaled) for is_scaled in (False, True)}

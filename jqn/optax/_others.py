@@ -8,17 +8,25 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._core.floor import is_finite
-from jqn._core.problem import Point, Problem
-from jqn._core.pytree import PyTree, vary, varying_axes
-from jqn._gradient.proximal import FlatProx, as_constraint
-from jqn.lbfgsb import LBFGSB
-from jqn.olbfgs import _OnlineLBFGS
-from jqn.optax._adapter import fast, landing, memory_of, posed, searching
-from jqn.owlqn import _OWLQN
-from jqn.prox import Prox
+from jqn._loop.roundoff import is_finite
+from jqn._problem import Point, Problem
+from jqn._pytree import PyTree, stored, vary, varying_axes
+from jqn.optax._adapter import (
+    as_problem,
+    call_fast,
+    memory_of,
+    transformation,
+    update_toward,
+    with_line_search,
+)
+from jqn.solvers.proximal.operators import FlatProx, Prox, as_constraint
+from jqn.solvers.quasi_newton.lbfgs import LBFGSState
+from jqn.solvers.quasi_newton.lbfgsb import LBFGSB, LBFGSBState
+from jqn.solvers.quasi_newton.olbfgs import OnlineLBFGS
+from jqn.solvers.quasi_newton.owlqn import OWLQN
 
 
+@stored
 class StepState(NamedTuple):
     count: Array  # type: ignore[assignment]  # optax's name for it hides a method of tuple
     memory: PyTree
@@ -38,13 +46,11 @@ def lbfgsb(
     >>> float(x + optimizer.update(2 * x, optimizer.init(x), x, **known)[0])
     1.5
     """
-    return _counted(
-        searching(
-            lambda problem, memory: LBFGSB.parse(
-                bounds, memory_of(memory_size, memory), linesearch, problem
-            )
-        )
-    )
+
+    def make_method(problem: Problem, state: PyTree) -> LBFGSB:
+        return LBFGSB.parse(bounds, memory_of(memory_size, state), linesearch, problem)
+
+    return _counted(with_line_search(make_method, LBFGSBState))
 
 
 def owlqn(l1: PyTree, memory_size: int = 10) -> optax.GradientTransformationExtraArgs:
@@ -59,9 +65,11 @@ def owlqn(l1: PyTree, memory_size: int = 10) -> optax.GradientTransformationExtr
     >>> float(x + optimizer.update(2 * x, optimizer.init(x), x, **known)[0])
     0.0
     """
-    return _counted(
-        searching(lambda problem, memory: _OWLQN.parse(l1, memory_of(memory_size, memory), problem))
-    )
+
+    def make_method(problem: Problem, state: PyTree) -> OWLQN:
+        return OWLQN.parse(l1, memory_of(memory_size, state), problem)
+
+    return _counted(with_line_search(make_method, LBFGSState))
 
 
 def _counted(inner: Any) -> optax.GradientTransformationExtraArgs:
@@ -74,7 +82,7 @@ def _counted(inner: Any) -> optax.GradientTransformationExtraArgs:
     def init(params: PyTree) -> StepState:
         return StepState(jnp.zeros((), jnp.int32), inner.init(params))
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return transformation(init, update)
 
 
 def olbfgs(
@@ -95,29 +103,29 @@ def olbfgs(
     -0.5
     """
 
-    def method(problem: Problem, learner: PyTree) -> _OnlineLBFGS:
+    def method(problem: Problem, learner: PyTree) -> OnlineLBFGS:
         memory = None if memory_size is None else memory_of(memory_size, learner)
-        return _OnlineLBFGS.parse(learning_rate, decay_steps, damping, memory, None, problem)
+        return OnlineLBFGS.parse(learning_rate, decay_steps, damping, memory, None, problem)
 
     def init(params: PyTree) -> PyTree:
-        problem, x = posed(params)
-        return vary(method(problem, None).novice(x, None), varying_axes(x))
+        problem, x = as_problem(params)
+        return vary(method(problem, None).initial_learner(x, None), varying_axes(x))
 
     def update(
         updates: PyTree, learner: PyTree, params: PyTree = None, *,
         value_fn: Callable[..., Any], value: Array | None = None, grad: PyTree = None, **extra: Any,
     ) -> tuple[PyTree, PyTree]:  # fmt: skip
-        problem, x = posed(params, value_fn, extra)
+        problem, x = as_problem(params, value_fn, extra)
         value = problem.evaluate(x).value if value is None else jnp.asarray(value, x.dtype)
         point = Point(x, value, problem.layout.flat(updates, "updates", x.dtype), value)
-        reached, learner = fast(_learn, method(problem, learner), problem, point, learner)
-        return landing(params, problem, reached), learner
+        reached, learner = call_fast(_learn, method(problem, learner), problem, point, learner)
+        return update_toward(params, problem, reached), learner
 
     return _counted(optax.GradientTransformationExtraArgs(init, update))
 
 
-def _learn(method: _OnlineLBFGS, problem: Problem, point: Point, learner: Any) -> tuple[Array, Any]:
-    reached, learner, _ = method.learn(problem, point, learner)
+def _learn(method: OnlineLBFGS, problem: Problem, point: Point, learner: Any) -> tuple[Array, Any]:
+    reached, learner, _ = method.step_on_batch(problem, point, learner)
     return jnp.where(is_finite(reached), reached.x, point.x), learner
 
 
@@ -145,13 +153,12 @@ def proximal(
     def update(
         updates: PyTree, state: StepState, params: PyTree = None, **extra: Any
     ) -> tuple[PyTree, StepState]:
-        problem, x = posed(params)
+        problem, x = as_problem(params)
         rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
         step = jnp.asarray(rate, x.dtype)
         forward = x - step * problem.layout.flat(updates, "updates", x.dtype)
         reached = FlatProx.parse(operator, problem).operator(forward, vary(step, varying_axes(x)))
-        return landing(params, problem, reached), StepState(optax.safe_increment(state.count), ())
+        count = optax.safe_increment(state.count)
+        return update_toward(params, problem, reached), StepState(count, ())
 
-    return optax.GradientTransformationExtraArgs(
-        lambda params: StepState(jnp.zeros((), jnp.int32), ()), update
-    )
+    return transformation(lambda params: StepState(jnp.zeros((), jnp.int32), ()), update)

@@ -1,1 +1,0 @@
-"""Bounds on the variables, and the steps of L-BFGS-B within them."""

@@ -1,1 +1,0 @@
-"""Nonlinear constraints: how they are measured, and the methods that meet them."""

@@ -1,1 +1,0 @@
-"""What every solver shares: the problem, the driver, stopping, results, derivatives."""

@@ -1,1 +1,0 @@
-"""Models of the Hessian, learnt from steps and gradient changes."""

@@ -1,0 +1,79 @@
+"""Arithmetic on flat vectors, in the forms that XLA compiles best."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# XLA's CPU compiler unrolls a reduction along a longer axis, which took a quarter of a solver's
+# compile time.
+_LONGEST_AXIS = 32
+
+
+def total(vector: Array) -> Array:
+    return _reduce(jnp.sum, lax.add, vector)
+
+
+def dot(a: Array, b: Array) -> Array:
+    # Not `a @ b`, which accelerators round to a lower precision by default.
+    return total(a * b)
+
+
+def norm(vector: Array) -> Array:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def pseudorandom(like: Array, seed: Array | int = 0) -> Array:
+    """A fixed vector that no structured one is orthogonal to, with entries between -1 and 1."""
+    steps = jnp.arange(1, like.size + 1, dtype=like.dtype) + jnp.asarray(seed, like.dtype)
+    return jnp.sin(steps**1.5) + jnp.zeros_like(like)
+
+
+def inf_norm(vector: Array) -> Array:
+    """The largest magnitude in a vector. It may miss a NaN."""
+    return _reduce(jnp.max, lax.max, abs(vector))
+
+
+def smallest(vector: Array) -> Array:
+    return _reduce(jnp.min, lax.min, vector)
+
+
+def barrier(flag: Array) -> Array:
+    """An optimisation barrier: XLA computes ``flag`` once.
+
+    XLA copies cheap logic into every operation that reads its result, but not a square root.
+    """
+    return lax.sqrt(flag.astype(jnp.float32)) > 0
+
+
+def materialise(array: Array, finite: Array) -> Array:
+    """A `barrier` for floats. ``finite`` is any traced number, so that XLA cannot fold the 1."""
+    return array / (1 + (finite - finite))
+
+
+def row(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def set_row(array: Array, index: Array, new: Array) -> Array:
+    if jax.typeof(new).sharding.mesh.explicit_axes:
+        # There, JAX cannot vmap an update of a shared array by a row of a sharded batch.
+        return jnp.where(
+            lax.broadcasted_iota(index.dtype, array.shape, 0) == index, new[None], array
+        )
+    # The bare primitive, which the batching rule recognises as a write in place.
+    corner = [index] + [np.int32(0)] * new.ndim
+    return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)
+
+
+def _reduce(reduce: Callable[[Array], Array], join: Callable, vector: Array) -> Array:
+    rows, rest = divmod(vector.size, _LONGEST_AXIS)
+    may_be_sharded = not jax.typeof(vector).sharding.mesh.empty
+    if may_be_sharded or not _LONGEST_AXIS < vector.size <= _LONGEST_AXIS**2:
+        return reduce(vector)
+    body = reduce(vector[: vector.size - rest].reshape(rows, _LONGEST_AXIS))
+    return join(body, reduce(vector[-rest:])) if rest else body

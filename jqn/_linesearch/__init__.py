@@ -1,1 +1,0 @@
-"""Line searches, and the descent step that solvers build from them."""

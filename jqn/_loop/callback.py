@@ -1,0 +1,99 @@
+"""Show each iterate to a Python function of the caller's, which may stop the solve."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jqn._problem.keys import Identity
+from jqn._problem.mistakes import can_take
+from jqn._pytree import PyTree, stored
+
+
+@stored
+class Iterate(NamedTuple):
+    """What a ``callback`` is given: the fields of `jqn.Result`, as NumPy arrays.
+
+    >>> import jqn
+    >>> result = jqn.lbfgs.run(lambda x: x**4, 3.0, callback=lambda iterate: iterate.fun < 1)
+    >>> jqn.Status(int(result.status)).name, bool(result.fun < 1)
+    ('STOPPED', True)
+    """
+
+    x: PyTree
+    fun: PyTree
+    jac: PyTree
+    aux: PyTree
+    nit: Any
+    nfev: Any
+
+    def __getitem__(self, key: Any) -> Any:
+        """``iterate["x"]`` is ``iterate.x``, as in scipy."""
+        return getattr(self, key) if isinstance(key, str) else tuple(self)[key]
+
+
+def check_takes(callback: Callable[..., Any], *names: str) -> None:
+    """Check the signature now, because an error inside the compiled loop is hard to read."""
+    if can_take(callback, len(names)) is False:
+        raise TypeError(f"callback is called as callback({', '.join(names)}), and must take that.")
+
+
+@stored
+@dataclasses.dataclass(frozen=True, eq=False)
+class Callback:
+    """It is part of a compiled program, so it equals only one that calls the very same object."""
+
+    function: Callable[..., Any]
+
+    @classmethod
+    def parse(cls, function: Any) -> "Callback | None":
+        if function is None:
+            return None
+        if not callable(function):
+            raise TypeError(f"callback must be a function of one argument, not {function!r}.")
+        check_takes(function, "iterate")
+        return cls(function)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Callback) and self._key == other._key
+
+    @property
+    def _key(self) -> tuple[Any, ...]:
+        function, *others = (getattr(self, field.name) for field in dataclasses.fields(self))
+        return (
+            type(self),
+            function if isinstance(function, Callback) else Identity(function),
+            *others,
+        )
+
+    def wants_to_stop(self, state: Any, is_new: Array) -> Array:
+        treedef: Any
+        leaves, treedef = jax.tree.flatten(Iterate(*(getattr(state, f) for f in Iterate._fields)))
+        sent = {index: leaf for index, leaf in enumerate(leaves) if _is_plain_array(leaf)}
+        kept = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
+
+        def on_host(is_new: Any, arrays: dict[int, Any]) -> np.bool_:
+            if not np.asarray(is_new):
+                return np.False_
+            filled = [np.array(arrays[i])[()] if i in arrays else a for i, a in enumerate(kept)]
+            try:
+                answer = self.function(treedef.unflatten(filled))
+            except StopIteration:
+                return np.True_
+            return np.bool_(
+                getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
+            )
+
+        # The callback is pure, since JAX allows no effect in a loop whose members stop apart.
+        flag = jax.ShapeDtypeStruct((), bool)
+        return jax.pure_callback(on_host, flag, is_new, sent, vmap_method="sequential")
+
+
+def _is_plain_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

@@ -1,0 +1,333 @@
+"""``run``, ``init`` and ``update`` for any method.
+
+`run` checks and traces what the caller gave, compiles the loop that calls the method's ``step``
+(`loop.iterate`), and gives the solution its derivative.
+"""
+
+import dataclasses
+import functools
+import inspect
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._batching.dispatch import accelerated
+from jqn._loop.callback import Callback
+from jqn._loop.implicit import differentiable
+from jqn._loop.loop import initial_loop, iterate, one_pass
+from jqn._loop.method import Method
+from jqn._loop.progress import with_progress
+from jqn._loop.result import Result
+from jqn._loop.size import check_state_fits
+from jqn._loop.state import LoopState, State
+from jqn._loop.stopping import StoppingRules
+from jqn._loop.trace import empty_trace, trace_rows
+from jqn._loop.verification import resume, with_verification
+from jqn._problem import Fun, Layout, Problem
+from jqn._problem.layout import Variable, split
+from jqn._problem.mistakes import hint_for_option
+from jqn._problem.objective import Signature, define_smooth
+from jqn._problem.options import DEFAULTS, checked_x_scale
+from jqn._problem.program import call_compiled
+from jqn._problem.sharded import layout_for_sharding
+from jqn._problem.tables import plain
+from jqn._pytree import PyTree, record, static, vary, varying_axes
+from jqn._storage.pickling import FORMAT_VERSION
+
+# Keys that jqn itself adds to the options. `init` stops after the first evaluation, and
+# `multistart` expects a few members of its batch to run far longer than the rest. The front doors
+# give a function in place of `StoppingRules.parse`.
+IS_INIT, IS_UNEVEN, RULES = "_is_init", "_is_uneven", "_rules"
+
+_Arguments = ParamSpec("_Arguments")
+SomeMethod = TypeVar("SomeMethod", bound=Method)
+Define = Callable[..., tuple[Problem, list[Array]]]  # traces fun, as `define_smooth` does
+
+
+class _WarmStart(NamedTuple):
+    method_state: PyTree
+    scale: Array  # of the default tolerance
+    x_scale: Array
+    distance: Array
+    reduction: Array
+
+
+@record
+class Setup:
+    """Everything about a solve that is known before the first evaluation."""
+
+    method: Method
+    rules: StoppingRules
+    variables: list[Array]
+    held: tuple[Array, ...]
+    warm_start: _WarmStart | None
+    x_scale: Array | None
+    is_checked: bool = static()  # A curvature check may be needed.
+    signature: Signature = static()
+    trace_rows: int = static()
+    trace_iterates: bool = static()
+    callback: Callback | None = static()
+    progress: bool = static()
+    is_uneven: bool = static()  # A batch's slowest members are to finish alone.
+
+
+def run(
+    make_method: Callable[[Any], Method],
+    fun: Fun,
+    x0: PyTree,
+    args: Any,
+    options: Mapping[str, Any],
+    batch: PyTree = None,
+    define: Define = define_smooth,
+    keeps_integers: bool = False,
+) -> Result:
+    """Solve with the method that ``make_method(problem)`` gives."""
+    options = DEFAULTS | dict(options)
+    jac, warm_start, trace = options["jac"], options["warm_start"], options["trace"]
+    limits = {name: options[name] for name in ("gtol", "ftol", "xtol", "maxiter", "maxfev")}
+    signature = Signature.parse(options["has_aux"], jac, options["mode"])
+    layout, variables, held = split(x0, keeps_integers)
+    # A sharded x is padded only for gradient methods, which leave the padding at zero.
+    layout = layout_for_sharding(layout, variables, may_pad=define is define_smooth)
+    problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
+    method = make_method(problem)
+    # Under shard_map, x must vary along every axis that the options vary along.
+    rules = options.get(RULES, StoppingRules.parse)(problem.dtype, limits)
+    axes = varying_axes([method, rules, warm_start, options["x_scale"]])
+    if not axes <= varying_axes(variables):
+        variables = vary(variables, axes)
+        problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
+        method = make_method(problem)
+    setup = Setup(
+        method,
+        rules,
+        variables,
+        held,
+        None if warm_start is None else _parse_warm_start(warm_start, method, problem),
+        _parse_x_scale(options["x_scale"], method, problem),
+        method.checks_curvature and rules.may_use_defaults(),
+        signature,
+        trace_rows(trace, rules.maxiter),
+        trace == "x",
+        Callback.parse(options["callback"]),
+        bool(options["progress"]),
+        options.get(IS_UNEVEN, False),
+    )
+    if options.get(IS_INIT):
+        if setup.progress:
+            raise ValueError("progress is for run. A loop of your own can wrap itself in tqdm.")
+        return Result(call_compiled(_init, problem, setup))
+    solve = functools.partial(call_compiled, _run)
+    return Result(differentiable(solve, problem, setup, options["linear_solver"]))
+
+
+def update(
+    kind: Any,
+    fun: Fun,
+    state: State,
+    args: Any,
+    jac: Any,
+    revise: Callable[[Any, Problem], Method] | None = None,
+    batch: PyTree = None,
+    define: Define = define_smooth,
+) -> State:
+    """Take one iteration. ``revise`` gives the method with any callables passed anew."""
+    method = method_of(state, kind)
+    if callable(jac) != (state._signature.gradient == "callable"):
+        raise ValueError("A callable jac must be given to both init and update.")
+    variables, held = state._unflatten(state._loop.point.x), state._held
+    problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
+    returns = _types(problem.outputs, problem.value_dtype, problem.function.program.outputs[2])
+    holds = _types(state._outputs, state._value_dtype, state.aux)
+    if returns != holds:
+        raise TypeError(
+            f"fun returns (value, aux) = {returns} now, and {holds} in init: "
+            "give update the same function, with args of the same types."
+        )
+    method = revise(method, problem) if revise else method
+    return call_compiled(_update, problem, method, state)
+
+
+def checks_arguments(run: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
+    """Spell out the shared options in the signature, and explain a call that does not fit it."""
+
+    @functools.wraps(run)
+    def checked(*args: _Arguments.args, **options: _Arguments.kwargs) -> Result:
+        check_call(checked, args, options)
+        return call_unchecked(run, *args, **options)
+
+    *own, rest = inspect.signature(run).parameters.values()
+    shared = [
+        rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=DEFAULTS[name], annotation=hint)
+        for name, hint in typing.get_args(rest.annotation)[0].__annotations__.items()
+    ]
+    signature = inspect.Signature(own + shared, return_annotation=Result)
+    vars(checked).update(__signature__=signature, _is_solver=True)
+    checked.__module__ = "jqn." + run.__module__.rpartition(".")[2]
+    return checked
+
+
+def init_for(run: Callable[_Arguments, Result]) -> Callable[_Arguments, State]:
+    @functools.wraps(run)
+    def init(*args: _Arguments.args, **options: _Arguments.kwargs) -> State:
+        check_call(init, args, options)
+        return call_unchecked(run, *args, **options, **{IS_INIT: True}).state
+
+    vars(init)["__signature__"] = inspect.signature(run).replace(return_annotation=State)
+    init.__annotations__ = run.__annotations__ | {"return": State}
+    init.__name__ = init.__qualname__ = "init"
+    init.__doc__ = (
+        "Evaluate ``fun`` at ``x0``, and return the first state.\n\n"
+        "The arguments are those of `run`, and `update` has an example."
+    )
+    return init
+
+
+def call_unchecked(run: Callable[..., Result], /, *args: Any, **options: Any) -> Result:
+    """A solver's ``run``, on plain arrays, and with options that may hold jqn's own keys."""
+    options = {name: a if name == "args" else plain(a) for name, a in options.items()}
+    return inspect.unwrap(run)(*args[:1], *map(plain, args[1:2]), *args[2:], **options)
+
+
+def check_call(function: Any, args: tuple, options: Mapping[str, Any]) -> None:
+    signature = function.__signature__
+    for name in options.keys() - signature.parameters.keys():
+        hint = hint_for_option(name, signature.parameters)
+        raise TypeError(f"{function.__module__} has no option {name!r}. {hint}")
+    try:
+        signature.bind(*args, **options)
+    except TypeError as error:
+        hint = " Pass all after args by keyword." if "too many" in str(error) else ""
+        raise TypeError(f"{function.__module__}.{function.__name__}: {error}.{hint}") from None
+
+
+def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:
+    """The options in a state that was given to this kind of solver's ``update``."""
+    if not isinstance(state, State):
+        raise TypeError(f"state must come from init or update, not be a {type(state).__name__}.")
+    if not isinstance(state._method, kind):
+        raise ValueError("state comes from another solver: use the update of that one.")
+    if state.status.shape != ():
+        raise ValueError("state is a batch: map update over it with jax.vmap.")
+    return state._method
+
+
+def _types(outputs: Layout | None, dtype: np.dtype, aux: PyTree) -> PyTree:
+    value = outputs.variables if outputs else [Variable((), dtype)]
+    treedef: Any
+    leaves, treedef = jax.tree.flatten(aux)
+    names = [f"{leaf.dtype}{list(leaf.shape) or ''}" for leaf in (*value, *leaves)]
+    return " ".join(names[: len(value)]), treedef.unflatten(names[len(value) :])
+
+
+def _parse_warm_start(state: State, method: Method, problem: Problem) -> _WarmStart:
+    if not isinstance(state, State):
+        raise TypeError(f"warm_start must be a state, such as result.state, not {type(state)}.")
+    if type(state._method) is not type(method):
+        raise ValueError("warm_start comes from another solver: give a state of this one.")
+    if state._loop.method_state is None:
+        raise ValueError("multistart's .all holds no curvature: give warm_start=result.best.state.")
+    if state._layout != problem.layout and not (
+        state._layout.is_in_order and problem.layout.is_in_order
+    ):
+        raise ValueError("warm_start must come from an x that is sharded as x0 is.")
+    shape = state._loop.point.x.shape
+    if shape != (problem.layout.size,):
+        raise ValueError(
+            f"warm_start holds unknowns of shape {shape}, and x0 holds {problem.layout.size}: "
+            "give the state of one problem of the same size."
+        )
+    loop: Any = state._loop
+    sizes = loop.x_scale, loop.distance, loop.reduction
+    return _WarmStart(loop.method_state, loop.measures.scale, *sizes)
+
+
+def _parse_x_scale(x_scale: PyTree, method: Method, problem: Problem) -> Array | None:
+    if x_scale is None:
+        return None
+    if not method.takes_x_scale:
+        raise ValueError("This solver cannot use x_scale: leave it out, or rescale x within fun.")
+    return checked_x_scale(x_scale, problem)
+
+
+def _initial_state(problem: Problem, setup: Setup) -> State:
+    method, rows = setup.method, setup.trace_rows
+    x = method.project(problem.layout.flatten(setup.variables, problem.dtype))
+    start, warm = method.placeholder(problem, x), setup.warm_start
+    method_state = method.initial_state(start, warm and warm.method_state)
+    loop = initial_loop(method, start, method_state).with_sizes()
+    loop = loop._replace(trace=empty_trace(rows, x, setup.trace_iterates) if rows else None)
+    if warm is not None:
+        scale, x_scale, distance, reduction = (
+            jnp.nan_to_num(size, posinf=0, neginf=0).astype(x.dtype) for size in warm[1:]
+        )
+        loop = loop._replace(x_scale=x_scale, distance=distance, reduction=reduction)
+        loop = loop._replace(measures=loop.measures._replace(scale=scale))
+    if setup.x_scale is not None:
+        x_scale = setup.x_scale + jnp.zeros_like(x)
+        rescaled = method.rescale(method_state, x_scale, is_initial=True)
+        loop = loop._replace(x_scale=x_scale, method_state=rescaled or method_state)
+    check_state_fits(loop, method)
+    return State(
+        jnp.asarray(FORMAT_VERSION, jnp.int32),
+        vary(with_verification(loop) if setup.is_checked else loop, varying_axes(x)),
+        method.without_callables(),
+        setup.rules,
+        setup.held,
+        problem.layout,
+        setup.signature,
+        problem.value_dtype,
+        problem.outputs,
+        setup.callback,
+        None if problem.layout.is_in_order else jnp.zeros(problem.layout.rows, bool),
+    )
+
+
+def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
+    return lambda problem, *args: problem.layout.on_mesh(function, problem, *args)
+
+
+@_on_mesh
+def _init(problem: Problem, setup: Setup) -> State:
+    state = _initial_state(problem, setup)
+    is_warm = setup.warm_start is not None
+    loop = one_pass(problem, setup.method, setup.rules, state._loop, is_warm)
+    return _with_loop(state, vary(loop, varying_axes(loop)))
+
+
+@_on_mesh
+def _run(problem: Problem, setup: Setup) -> State:
+    state = _initial_state(problem, setup)
+    advance = functools.partial(iterate, is_warm=setup.warm_start is not None)
+    operands = problem, setup.method, setup.rules, _observer(state), state._loop
+    if setup.progress:
+        loop = with_progress(advance, setup.rules.maxiter, *operands)
+    else:
+        loop = accelerated(advance, *operands, is_uneven=setup.is_uneven)
+    return _with_loop(state, loop)
+
+
+@_on_mesh
+def _update(problem: Problem, method: Method, state: State) -> State:
+    """Make passes until one moves: a failed search and its retry are one iteration."""
+    loop, rules = state._loop, state._rules
+    loop = resume(method, rules, loop, problem.eps) if method.checks_curvature else loop
+    operands = problem, method, rules, _observer(state), loop, state.nit + 1
+    # JAX's own vmap would show a callback the passes that it throws away.
+    loop = accelerated(iterate, *operands) if state._callback else iterate(*operands)
+    return _with_loop(state, loop)
+
+
+def _with_loop(state: State, loop: LoopState) -> State:
+    status = state._rules.reported(loop.status, loop.measures)
+    return dataclasses.replace(state, _loop=loop._replace(status=status, verification=None))
+
+
+def _observer(state: State) -> State | None:
+    """What a callback needs to know, apart from the loop's state."""
+    return dataclasses.replace(state, _loop=cast(Any, None)) if state._callback else None

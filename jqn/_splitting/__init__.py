@@ -1,1 +1,0 @@
-"""The alternating direction method of multipliers."""

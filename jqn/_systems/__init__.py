@@ -1,1 +1,0 @@
-"""Least squares and roots: problems whose function returns residuals."""

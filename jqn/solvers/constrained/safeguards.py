@@ -1,0 +1,177 @@
+"""How the multipliers, the penalty and the tolerance change between subproblems, and when to stop.
+
+The safeguards follow Birgin and Martínez (2014), "Practical augmented Lagrangian methods for
+constrained optimization", algorithm 4.1.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._loop import Status, first_that_holds
+from jqn._loop.state import LoopState
+from jqn._loop.status import is_converged
+from jqn._problem import Point
+from jqn._pytree import stored
+from jqn.solvers.constrained.constraints import ConstrainedMethod
+from jqn.solvers.constrained.scales import Scales, relative_lengths
+from jqn.solvers.quasi_newton.lbfgsb import LBFGSBState
+
+# Among first penalties from 0.1 to 30, this one takes the fewest evaluations on the
+# Hock-Schittkowski problems from random starts. The growth is Birgin and Martínez's.
+_FIRST_PENALTY, _GROWTH = 3.0, 10.0
+# The penalty grows unless the infeasibility falls to this fraction (Bertsekas 1982).
+_ENOUGH = 0.25
+_FIRST_TOLERANCE, _TIGHTENING = 0.01, 0.1
+# Beyond this the subproblem is a valley so narrow that any point in it may pass for a minimum.
+_MILD_PENALTY = 100.0
+# Iterations without progress before each status is given.
+_FOR_ROUND_OFF, _FOR_ROUND_OFF_WITH_TOLERANCE, _FOR_INFEASIBLE, _FOR_FAILURE = 1, 3, 2, 6
+
+
+@stored
+class LagrangianState(NamedTuple):
+    inner: LBFGSBState
+    multipliers: Array
+    scales: Scales
+    first_scale: Array  # of the objective
+    unpolished: Array  # evaluations since Newton's method was last tried
+    penalty: Array
+    tolerance: Array  # of the next subproblem
+    lowest_error: Array  # infinite until a subproblem is solved
+    idle: Array  # iterations without progress
+    is_stuck: Array  # at a point that is not feasible
+
+    @classmethod
+    def initial(cls, inner: LBFGSBState, start: Point, previous: Any) -> "LagrangianState":
+        zero, none, multipliers = start.value, jnp.zeros((), jnp.int32), start.detail.multipliers
+        if previous and previous.multipliers.shape != multipliers.shape:
+            raise ValueError("warm_start comes from a problem with another number of constraints.")
+
+        def inherit(array: Array) -> Array:
+            return jnp.nan_to_num(array, posinf=0, neginf=0).astype(zero.dtype)
+
+        return cls(
+            inner=inner,
+            multipliers=inherit(previous.multipliers) if previous else multipliers,
+            scales=Scales.initial(start.detail),
+            first_scale=inherit(previous.first_scale) if previous else zero,
+            unpolished=none,
+            penalty=zero + _FIRST_PENALTY,
+            tolerance=zero + _FIRST_TOLERANCE,
+            lowest_error=zero + jnp.inf,
+            idle=none,
+            is_stuck=jnp.zeros((), bool),
+        )
+
+    @property
+    def relative_lengths(self) -> Array:
+        """They are kept as L-BFGS-B's initial matrix, which a long subproblem refines."""
+        history = self.inner.model.history
+        return relative_lengths(history.diagonal * jnp.ones_like(history.ring.s[0]))
+
+    def with_diagonal(self, diagonal: Array) -> "LagrangianState":
+        """For an L-BFGS-B that has no pairs yet."""
+        model, history = self.inner.model, self.inner.model.history
+        scaling = history.scaling and history.scaling._replace(diagonal=diagonal)
+        model = model._replace(history=history._replace(scaling=scaling))
+        return self._replace(inner=self.inner._replace(model=model))
+
+    def with_length(self, length: Array) -> "LagrangianState":
+        return self._replace(scales=self.scales._replace(length=length))
+
+
+class Progress(NamedTuple):
+    """What one iteration achieved, in numbers that have no unit."""
+
+    is_first: Array
+    is_rejected: Array  # The subproblem's solution was thrown away.
+    inner_status: Array
+    stood_still: Array
+    objective_fell: Array
+    old_infeasibility: Array
+    infeasibility: Array
+    relative_violation: Array
+    is_feasible: Array  # and complementary, as nearly as round-off allows
+    is_stuck: Array  # The violation is large, and has fallen by less than a tenth.
+    stationarity: Array
+    error: Array  # relative to the largest scale that the objective has had
+
+
+def measure_progress(
+    method: ConstrainedMethod,
+    state: LagrangianState,
+    old: Point,
+    new: Point,
+    inner: LoopState,
+    is_rejected: Array,
+    attainable: Array | float,
+    is_first: Array,
+) -> Progress:
+    constraints, box, eps, scales = method.constraints, method.box, method.eps, state.scales
+    infeasibility = scales.infeasibility(constraints, new.detail)
+    relative = scales.relative_violation(constraints, new)
+    before, after = (scales.violation(constraints, point.detail) for point in (old, new))
+    largest = scales._replace(objective=jnp.maximum(scales.objective, state.first_scale))
+    return Progress(
+        is_first=is_first,
+        is_rejected=is_rejected,
+        inner_status=inner.status,
+        stood_still=inner.nit == 0,
+        objective_fell=new.value < old.value - eps**0.75 * abs(old.value),
+        old_infeasibility=scales.infeasibility(constraints, old.detail),
+        infeasibility=infeasibility,
+        relative_violation=relative,
+        is_feasible=(infeasibility <= attainable) & (relative <= eps**0.5),
+        is_stuck=~(is_first | is_rejected) & (after > jnp.maximum(eps**0.5, 0.9 * before)),
+        stationarity=scales.stationarity(box, new),
+        error=largest.error(constraints, box, new),
+    )
+
+
+def update_multipliers(state: LagrangianState, point: Point, eps: float) -> LagrangianState:
+    """λ ← λ - w·c, which the point holds already, within bounds that keep it finite."""
+    bound = eps**-0.75 * state.scales.objective / state.scales.constraints
+    return state._replace(multipliers=jnp.clip(point.detail.multipliers, -bound, bound))
+
+
+def update_penalty(
+    state: LagrangianState, progress: Progress, uses_multipliers: bool, eps: float
+) -> LagrangianState:
+    """Also tighten the tolerance. With no multipliers, each subproblem needs a larger penalty."""
+    is_first, is_rejected, error = progress.is_first, progress.is_rejected, progress.error
+    enough = _ENOUGH * progress.old_infeasibility if uses_multipliers else 0
+    lags = (progress.infeasibility > enough) & ~progress.is_feasible
+    grows = ~is_first & (is_rejected | lags) & (state.penalty < eps**-0.75)
+    is_unfinished = ~is_converged(progress.inner_status)
+    descends = progress.objective_fell & (progress.is_feasible | is_unfinished)
+    is_busy = is_first | grows | descends | (error < state.lowest_error / 2)
+    return state._replace(
+        penalty=jnp.where(grows, _GROWTH * state.penalty, state.penalty),
+        tolerance=jnp.where(is_first | is_rejected, 1, _TIGHTENING) * state.tolerance,
+        lowest_error=jnp.where(is_first, jnp.inf, jnp.minimum(error, state.lowest_error)),
+        idle=jnp.where(is_busy, 0, state.idle + 1),
+        is_stuck=progress.is_stuck & progress.stood_still,
+    )
+
+
+def check_progress(
+    state: LagrangianState, progress: Progress, uses_defaults: Array | bool, eps: float
+) -> Array:
+    """The status of a solve that has stopped improving; otherwise ``RUNNING``."""
+    inner, idle = progress.inner_status, state.idle
+    is_credible = (progress.error <= eps ** (1 / 3)) | (state.penalty <= _MILD_PENALTY)
+    is_stationary = is_credible & (inner == Status.CONVERGED_PRECISION.value)
+    is_stationary |= progress.stationarity <= eps ** (2 / 3)
+    wait = jnp.where(uses_defaults, _FOR_ROUND_OFF, _FOR_ROUND_OFF_WITH_TOLERANCE)
+    is_minimised = is_converged(inner) | (inner == Status.NO_PROGRESS.value)
+    has_failed = ~is_converged(inner) & (inner != Status.MAX_ITERATIONS.value)
+    return first_that_holds(
+        (progress.is_first & ~jnp.isfinite(progress.error), Status.NON_FINITE),
+        (progress.is_feasible & is_stationary & (idle >= wait), Status.CONVERGED_PRECISION),
+        (progress.is_stuck & is_minimised & (idle >= _FOR_INFEASIBLE), Status.INFEASIBLE),
+        (has_failed & (idle >= _FOR_FAILURE), inner),
+        (idle >= _FOR_FAILURE, Status.NO_PROGRESS),
+        otherwise=Status.RUNNING,
+    )

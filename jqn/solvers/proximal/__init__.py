@@ -1,0 +1,1 @@
+"""Methods for a function plus a penalty or a constraint that has a proximal operator."""

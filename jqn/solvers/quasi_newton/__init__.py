@@ -1,0 +1,1 @@
+"""Methods that learn the Hessian from steps and changes of the gradient."""

@@ -1,0 +1,107 @@
+"""Every primitive on the kernel's allow-list compiles in a kernel, and runs right in lanes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+from jqn._batching import jaxprs, kernel, lanes
+
+UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
+floor lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
+BINARY = "add atan2 div eq ge gt le lt max min mul ne pow rem sub"
+
+
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, g: (2 * g,))
+
+
+def everything(x, shared):
+    """Both arguments are 2 by 3, between 0 and 1."""
+    high, index = x > 0.5, (x[0, 0] > 0.5).astype("int32")
+    parts = [getattr(lax, name)(x) for name in UNARY.split()]
+    parts += [getattr(lax, name)(x, shared) for name in BINARY.split()]
+    parts += [reduce(x, 1) for reduce in (jnp.sum, jnp.max, jnp.min, jnp.prod)]
+    parts += [
+        *(lax.acosh(1 + x), x**3, lax.clamp(shared / 2, x, shared), jnp.copy(x), jnp.isfinite(x)),
+        *((high & ~high[::-1]) | (high ^ True), jnp.where(high, x, 0), high.all(0), high.any(1)),
+        *(jax.grad(lambda x: jnp.sum(jnp.arcsin(x) * jnp.tanh(x) + x))(x), doubled(x)),
+        *(jax.nn.relu(x), x.T, x.reshape(3, 2), jnp.pad(x, 1), x[:, 1:], x + shared[:1]),
+        *(
+            jnp.stack([x, shared], -1),
+            *jnp.unstack(x),
+            *jnp.split(x, 3, 1),
+            x * jnp.arange(3)[None],
+        ),
+        *(x @ shared[0], shared @ x[0], x[:, 0] @ x, x[0] @ x[1], x @ x.T),
+        lax.dynamic_slice(x, (1, 0), (1, 2)),
+        lax.dynamic_update_slice(shared, x[:1], (1, 0)),
+        lax.cond(index, jnp.sin, jnp.cos, x),
+        jax.grad(lambda x: jnp.sum(lax.cond(index, jnp.sin, jnp.square, x)))(x),
+        lax.cond(shared[0, 0] > 0.5, jnp.sin, jnp.cos, x),
+        lax.scan(lambda total, row: (total + row, None), x[0], shared)[0],
+        *lax.while_loop(lambda c: c[0][0, 0] < 3, lambda c: (2 * c[0], c[1] + 1), (x, 0)),
+    ]
+    return jnp.concatenate([jnp.ravel(part).astype(x.dtype) for part in parts])
+
+
+def operands(dtype, *batch):
+    random = np.random.default_rng(0)
+    return dtype(random.uniform(0.1, 0.9, (*batch, 2, 3))), dtype(random.uniform(0.1, 0.9, (2, 3)))
+
+
+def test_the_test_program_covers_the_allow_list():
+    program = jax.make_jaxpr(everything)(*operands(np.float64))
+    used = {equation.primitive.name for equation in jaxprs.equations(program)}
+    assert kernel.ALLOWED - used <= {"empty2", "one_minus_square"}  # not in every JAX version
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_as_a_kernel(dtype):
+    args = operands(dtype)
+    program, constants, _ = jaxprs.trace_hoisted(everything, *args)
+    assert kernel.fits(program)
+    [output] = jax.jit(lambda *a: kernel.evaluate(program, [*constants, *a]))(*args)
+    assert_allclose(output, everything(*args), rtol=1e4 * np.finfo(dtype).eps)
+
+
+def test_in_lanes():
+    xs, shared = operands(np.float64, 9)
+    program = jax.make_jaxpr(everything)(xs[0], shared)
+
+    @jax.jit
+    def in_lanes(xs, shared):
+        return lanes.evaluate(program, [lanes.Value(xs, True), lanes.Value(shared, False)], 9)[0]
+
+    expected = jax.vmap(everything, (0, None))(xs, shared)
+    assert_allclose(in_lanes(np.moveaxis(xs, 0, -1), shared).T, expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("subscripts", "left", "right", "fits"),
+    [
+        ("i,i", (4095,), (4095,), True),
+        ("i,i", (4096,), (4096,), False),
+        ("ij,j", (2000, 131), (131,), True),
+        ("i,ij", (2000,), (2000, 131), True),
+        ("ij,j", (1, 5000), (5000,), False),
+        ("ij,jk", (7, 7), (7, 7), True),
+        ("ij,jk", (8, 2), (2, 2), False),
+    ],
+)
+def test_products_at_the_size_limits(subscripts, left, right, fits):
+    def twice(a, b):
+        first = jnp.einsum(subscripts, a, b)
+        return lax.fori_loop(0, 2, lambda i, sum: sum + jnp.einsum(subscripts, a, b * i), first)
+
+    a, b = np.ones(left), np.ones(right)
+    program, _, _ = jaxprs.trace_hoisted(twice, a, b)
+    assert kernel.fits(program) == fits
+    [output] = jax.jit(lambda *args: kernel.evaluate(program, args))(a, b)
+    assert_allclose(output, 2 * np.einsum(subscripts, a, b))

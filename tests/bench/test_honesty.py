@@ -1,0 +1,28 @@
+"""A seeded share of `bench.honesty`: no success is false, and nearly every problem is solved."""
+
+import numpy as np
+import pytest
+
+from bench import honesty
+from bench.known_answers import FAMILIES, draw
+
+# One of each kind of step, in the harder precision; and the default solvers in the other too.
+NAMES = ["lbfgs", "bfgs", "newton_cg", "lbfgsb", "owlqn"]
+CASES = [*((name, "float32") for name in NAMES), ("lbfgs", "float64")]
+
+
+@pytest.mark.parametrize(("name", "dtype"), CASES)
+def test_success_means_solved(name, dtype, request):
+    count = 40 * request.config.getoption("examples")
+    found = [honesty.measure(name, family, dtype, count, seed=1) for family in FAMILIES]
+    assert [int(outcomes.is_false.sum()) for outcomes in found] == [0] * len(FAMILIES)
+    solved = np.concatenate([outcomes.is_solved[outcomes.is_resolvable] for outcomes in found])
+    assert solved.size > 4 * count
+    assert solved.mean() >= 0.99
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_judge_tells_the_answer_from_the_start(family):
+    cases = draw("smooth", family, "float32", 20)
+    assert honesty.judge("smooth", cases, cases.solution, True).is_right.all()
+    assert honesty.judge("smooth", cases, cases.x0, True).is_false.all()

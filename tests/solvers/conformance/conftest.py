@@ -1,0 +1,210 @@
+"""The solvers that the tests in this folder run on. A new one joins with one line.
+
+A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
+
+    values   It minimises a value. The others solve for a zero gradient here.
+    system   It takes residuals; ``roots`` if it must zero them, and ``scalar`` if there is but one.
+    search   It has a line search, which uses its budget to the last evaluation.
+    valley   Its curvature copes with a narrow valley at any scale.
+    adapts   It finds its own step. The others get one that suits a bowl of unit scale.
+    roundoff    It tells a minimum at round-off level from a failure.
+    remembers  A warm start keeps its curvature.
+    looks    It linearises at the start, which is a second evaluation.
+    differences  It takes finite differences, which magnify rounding: two forms part ways.
+    bounds   It takes ``bounds``, or a box.
+    parses   It takes ``bounds`` in all their spellings.
+    leaps    One iteration is a whole subproblem, and may be all that it takes.
+    blind    It uses no gradient. It has no ``gtol`` and finds half the digits, so its tests differ.
+    l1       It takes ``l1``, or that prox.
+    each     As ``any``, and the quick suite runs it on them all.
+    any      All have this. Other tests leave out the blind and the scalar, unless they ask.
+
+Two more traits save time, by leaving out solvers for which a test would repeat another's code.
+``pytest --every-solver`` grants them to all.
+
+    own      It has a loop of its own: it is no variant of another solver.
+    trees    It handles the caller's pytrees itself, or stands for those that leave it to the core.
+
+A test marked ``quick`` is so only on the first solver that it fits, unless it needs ``each``.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jqn
+
+
+class Solver:
+    """A solver module with some options set, behind the interface of `jqn.lbfgs`."""
+
+    def __init__(self, module, traits, **options):
+        self.module, self.traits, self.options = module, set(traits.split()), options
+        self.traits |= set() if "system" in self.traits else {"values"}
+
+    def run(self, fun, x0, args=(), **options):
+        return self.module.run(fun, x0, args, **self.spelt(self.options | options))
+
+    def init(self, fun, x0, args=(), **options):
+        return self.module.init(fun, x0, args, **self.spelt(self.options | options))
+
+    @property
+    def direct(self):
+        """The same solver, with no gradient taken for it."""
+        return self
+
+    @property
+    def is_projected(self):
+        return self.module is jqn.projected_gradient
+
+    def update(self, fun, state, args=(), **options):
+        again = self.spelt(self.options | options).items()
+        callables = {k: v for k, v in again if k in ("ineq", "optimizer", "projection", "prox")}
+        return self.module.update(fun, state, args, **callables)
+
+    def spelt(self, options):
+        return options
+
+
+class Proximal(Solver):
+    def spelt(self, options):
+        options = dict(options)
+        if self.module is jqn.projected_gradient:
+            return {"projection": jqn.prox.box(*options.pop("bounds", ()))} | options
+        return {"prox": jqn.prox.l1(options.pop("l1", 0.0))} | options
+
+
+class OnOneRow(Solver):
+    """A minibatch solver whose one row of data changes nothing."""
+
+    def __init__(self, module, traits, **options):
+        key = jax.random.key(0)
+        super().__init__(module, traits, data=np.zeros(1), batch_size=1, key=key, **options)
+
+    def run(self, fun, x0, args=(), **options):
+        return super().run(_past_batch(fun), x0, args, **_with_jac_past_batch(options))
+
+    def init(self, fun, x0, args=(), **options):
+        return super().init(_past_batch(fun), x0, args, **_with_jac_past_batch(options))
+
+    def update(self, fun, state, args=()):
+        return super().update(_past_batch(fun), state, args)
+
+
+class System(Solver):
+    """A solver for residuals, which finds a minimum as a zero of the gradient."""
+
+    def __init__(self, module, traits, **options):
+        super().__init__(module, f"system {traits}", **options)
+
+    def run(self, fun, x0, args=(), **options):
+        return self.solve(_gradient(fun), x0, args, **options)
+
+    def solve(self, residuals, x0, args=(), **options):
+        return super().run(residuals, self.started(x0), args, **options)
+
+    def init(self, fun, x0, args=(), **options):
+        return super().init(_gradient(fun), self.started(x0), args, **options)
+
+    def update(self, fun, state, args=()):
+        return super().update(_gradient(fun), state, args)
+
+    @property
+    def direct(self):
+        solver = Solver(self.module, "system", **self.options)
+        solver.spelt = self.spelt
+        return solver
+
+    def started(self, x0):
+        return (x0, x0 + 8) if self.module is jqn.brent else x0
+
+    def spelt(self, options):
+        name = "ftol" if "roots" in self.traits else "gtol"
+        return {name if key == "gtol" else key: value for key, value in options.items()}
+
+
+def _gradient(fun):
+    def residuals(x, *args):
+        return jax.grad(fun, has_aux=isinstance(jax.eval_shape(lambda: fun(x, *args)), tuple))(
+            x, *args
+        )
+
+    return residuals
+
+
+def _past_batch(fun):
+    return lambda x, batch, *args: fun(x, *args)
+
+
+def _with_jac_past_batch(options):
+    return options | {"jac": _past_batch(options["jac"])} if "jac" in options else options
+
+
+def _slack(x, *args):
+    """A constraint that holds everywhere."""
+    return 2 + jnp.tanh(jnp.real(jnp.sum(jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))[0])))
+
+
+MOMENTUM = optax.chain(optax.clip_by_global_norm(100.0), optax.sgd(0.003, 0.9))
+SEARCH = "search valley adapts roundoff"
+SOLVERS = {
+    "lbfgs": Solver(jqn.lbfgs, f"{SEARCH} own trees remembers"),
+    "lbfgs_armijo": Solver(jqn.lbfgs, SEARCH, linesearch="backtracking"),
+    "lbfgsb": Solver(jqn.lbfgsb, f"{SEARCH} own bounds parses remembers"),
+    "owlqn": Solver(jqn.owlqn, f"{SEARCH} own l1 remembers", l1=0.0),
+    "olbfgs": OnOneRow(jqn.olbfgs, "own adapts remembers", learning_rate=1.0, decay_steps=np.inf),
+    "bfgs": Solver(jqn.bfgs, f"{SEARCH} own remembers"),
+    "dfp": Solver(jqn.dfp, SEARCH),
+    "sr1": Solver(jqn.sr1, SEARCH),
+    "ssbroyden": Solver(jqn.ssbroyden, SEARCH),
+    "gradient_descent": Solver(jqn.gradient_descent, "adapts roundoff"),
+    "block_descent": Solver(jqn.block_descent, "adapts roundoff own"),
+    "subgradient": Solver(jqn.subgradient, "own"),
+    "first_order": Solver(jqn.first_order, "roundoff own trees", optimizer=MOMENTUM),
+    "sgd": OnOneRow(jqn.sgd, "own", learning_rate=0.003, momentum=0.9, clip_norm=100),
+    "adagrad": Solver(jqn.adagrad, "roundoff", learning_rate=1.0),
+    "rmsprop": Solver(jqn.rmsprop, "roundoff", learning_rate=0.01, eps=1.0),
+    "adadelta": Solver(jqn.adadelta, "roundoff", learning_rate=0.02, eps=1.0),
+    "adam": Solver(jqn.adam, "roundoff own", learning_rate=0.1),
+    "adamw": Solver(jqn.adamw, "roundoff", learning_rate=0.1),
+    "proximal_gradient": Proximal(jqn.proximal_gradient, "adapts roundoff own trees l1"),
+    "projected_gradient": Proximal(jqn.projected_gradient, "adapts roundoff bounds"),
+    "newton": Solver(jqn.newton, f"{SEARCH} own"),
+    "newton_damped": Solver(jqn.newton, "roundoff", learning_rate=0.5),
+    "newton_cg": Solver(jqn.newton_cg, "valley adapts roundoff own"),
+    "saddle_free_newton": Solver(jqn.saddle_free_newton, "valley adapts roundoff own looks"),
+    "augmented_lagrangian": Solver(
+        jqn.augmented_lagrangian, "adapts roundoff own bounds leaps", ineq=_slack
+    ),
+    "penalty": Solver(jqn.penalty, "leaps", ineq=_slack, polish=False),
+    "admm": Proximal(jqn.admm, "adapts roundoff own l1 leaps"),
+    "nelder_mead": Solver(jqn.nelder_mead, "blind"),
+    "annealing": Solver(jqn.annealing, "blind", key=jax.random.key(0)),
+    "gauss_newton": System(jqn.gauss_newton, ""),
+    "levenberg_marquardt": System(jqn.levenberg_marquardt, "own trees"),
+    "matrix_free": System(jqn.levenberg_marquardt, "own looks", matrix_free=True),
+    "newton_raphson": System(jqn.newton_raphson, "roots"),
+    "broyden": System(jqn.broyden, "roots own differences"),
+    "limited_broyden": System(jqn.broyden, "roots differences", memory=10),
+    "secant": System(jqn.secant, "roots scalar"),
+    "brent": System(jqn.brent, "roots scalar own"),
+}
+
+
+def pytest_generate_tests(metafunc):
+    needed = {trait for mark in metafunc.definition.iter_markers("needs") for trait in mark.args}
+    marks = [] if "each" in needed else [pytest.mark.slow]
+    needed = {"any"} if "each" in needed else needed
+    if metafunc.config.getoption("every_solver"):
+        needed -= {"own", "trees"}
+    fit = {name: solver for name, solver in SOLVERS.items() if needed - {"any"} <= solver.traits}
+    if "any" not in needed:
+        unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
+        fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
+    assert fit, f"no solver has the traits {needed}"
+    first, *others = fit.values()
+    others = [pytest.param(solver, marks=marks) for solver in others]
+    metafunc.parametrize("solver", [first, *others], ids=fit)
