@@ -7,13 +7,15 @@ from importlib import metadata
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "Agg"  # Examples draw, and must open no window.
 # Compiling is most of the suite's time, and these shorten it. XLA_FLAGS= undoes that.
+# Later versions than 0.10 abort on its flag, and are slowed by its preset.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE "
-    "--xla_cpu_parallel_codegen_split_count=1"
-    # Later versions abort on this one.
-    + " --xla_cpu_use_fusion_emitters=false"
-    * metadata.version("jaxlib").startswith("0.10."),
+    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
+    + (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_opt_preset=CPU_OPT_PRESET_FAST_COMPILE"
+        if metadata.version("jaxlib").startswith("0.10.")
+        else "--xla_backend_extra_options=xla_cpu_disable_tiled_emitter"
+    ),
 )
 # Workers, subprocesses and later runs share what has been compiled.
 os.environ.setdefault(

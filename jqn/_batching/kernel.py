@@ -33,8 +33,8 @@ _LIBRARY_MATRIX = 2**18
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
 _STRUCTURE = {
     "broadcast_in_dim", "concatenate", "cond", "custom_jvp_call", "custom_vjp_call",
-    "dynamic_slice", "dynamic_update_slice", "empty2", "iota", "jit", "pad", "reshape", "rev",
-    "scan", "slice", "split", "squeeze", "stack", "transpose", "unstack", "while",
+    "dynamic_slice", "dynamic_update_slice", "empty2", "iota", "jit", "name", "pad", "reshape",
+    "rev", "scan", "slice", "split", "squeeze", "stack", "transpose", "unstack", "while",
 }  # fmt: skip
 ALLOWED = ELEMENTWISE | _REDUCTIONS | _STRUCTURE | {"dot_general"}
 _DTYPES = {jnp.dtype(name) for name in ("bool", "int32", "int64", "uint32", "float32", "float64")}

@@ -18,6 +18,7 @@ from jax.extend.core import Literal
 
 from jqn._batching.jaxprs import ELEMENTWISE, Equation, Jaxpr, bind, opened
 from jqn._batching.kernel import LIBRARY_REDUCTION
+from jqn._batching.lockstep import is_lockstep
 
 
 class Value(NamedTuple):
@@ -62,9 +63,18 @@ class _Lanes(NamedTuple):
             old -= active.astype(old.dtype)
         return lax.select(active, new, old)
 
-    def run(self, closed: Jaxpr, operands: Sequence[Value], in_place: Any = ()) -> list[Value]:
-        """Interpret a program. The updates that give ``in_place`` leave inactive lanes alone."""
-        jaxpr, constants = opened(closed)
+    def run(self, closed: Jaxpr, operands: Sequence[Value]) -> list[Value]:
+        return self.run_body(closed, operands)[0]
+
+    def run_body(
+        self, closed: Jaxpr, operands: Sequence[Value], in_place: Any = (), loop: Any = None
+    ) -> tuple[list[Value], "_Lanes"]:
+        """Interpret a program, and say which lanes have not been left waiting.
+
+        They wait only in the body of a ``loop``, which is given as the lanes that entered it. The
+        updates that give ``in_place`` leave inactive lanes alone.
+        """
+        (jaxpr, constants), lanes = opened(closed), self
         values = dict(zip(jaxpr.invars, operands, strict=True))
         values.update(zip(jaxpr.constvars, (Value(c, False) for c in constants), strict=True))
 
@@ -74,14 +84,26 @@ class _Lanes(NamedTuple):
         for equation in jaxpr.eqns:
             inputs = [read(atom) for atom in equation.invars]
             old = [read(in_place[v]) if v in in_place else None for v in equation.outvars]
-            if not any(old):
-                outputs = self.apply(equation, inputs)
+            if loop is not None and is_lockstep(equation) and inputs[0].laned:
+                key = lanes.next_key(inputs[0].array, loop.stragglers)
+                lanes, outputs = lanes.only(inputs[0].array == key), [Value(key, False)]
+            elif not any(old):
+                outputs = lanes.apply(equation, inputs)
             elif equation.primitive.name == "cond":
-                outputs = [Value(array, True) for array in _cond(self, equation, inputs, old)]
+                outputs = [Value(array, True) for array in _cond(lanes, equation, inputs, old)]
             else:
-                outputs = [Value(self.update_active(*inputs), True)]
+                outputs = [Value(lanes.update_active(*inputs), True)]
             values.update(zip(equation.outvars, outputs, strict=True))
-        return [read(atom) for atom in jaxpr.outvars]
+        return [read(atom) for atom in jaxpr.outvars], lanes
+
+    def next_key(self, keys: Array, stragglers: int) -> Array:
+        """The lowest, unless that would keep the rest waiting for a few stragglers."""
+        limits = jnp.iinfo(keys.dtype)
+        lowest = jnp.min(keys, where=self.active, initial=limits.max)
+        if not stragglers:
+            return lowest
+        highest = jnp.max(keys, where=self.active, initial=limits.min)
+        return jnp.where(jnp.sum(self.active & (keys < highest)) > stragglers, lowest, highest)
 
     def apply(self, equation: Equation, inputs: list[Value]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
@@ -119,13 +141,16 @@ class _Lanes(NamedTuple):
         def test(carry: list[Array]) -> Value:
             return self.run(cond_jaxpr, [*cond_consts, *map(Value, carry, laned)])[0]
 
-        def trip(lanes: _Lanes, carry: list[Array], in_place: Any = ()) -> list[Array]:
-            values = lanes.run(body_jaxpr, [*body_consts, *map(Value, carry, laned)], in_place)
-            return [self.spread(v) if f else v.array for v, f in zip(values, laned, strict=True)]
+        def trip(lanes: _Lanes, carry: list[Array], in_place: Any = ()) -> tuple[Any, _Lanes]:
+            operands = [*body_consts, *map(Value, carry, laned)]
+            values, lanes = lanes.run_body(body_jaxpr, operands, in_place, self)
+            pairs = zip(values, laned, strict=True)
+            return [self.spread(value) if flag else value.array for value, flag in pairs], lanes
 
-        inner = self._replace(stragglers=0)
-        if not _is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned):
-            last = lax.while_loop(lambda c: test(c).array, functools.partial(trip, inner), first)
+        ends_apart = _is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned)
+        if not (ends_apart or _may_wait(body_jaxpr, body_laned)):
+            inner = self._replace(stragglers=0)
+            last = lax.while_loop(lambda c: test(c).array, lambda c: trip(inner, c)[0], first)
             return list(map(Value, last, laned))
 
         in_place = _updates_in_place(body_jaxpr, body_nconsts, body_laned)
@@ -134,8 +159,7 @@ class _Lanes(NamedTuple):
 
         def masked_trip(state: Any) -> Any:
             active, old, endings = state
-            lanes = _Lanes(self.width, active)
-            new = trip(lanes, old, in_place)
+            new, lanes = trip(_Lanes(self.width, active), old, in_place)
             for index, output in enumerate(outputs):
                 if laned[index] and (isinstance(output, Literal) or output not in in_place):
                     new[index] = lanes.keep_inactive(new[index], old[index])
@@ -170,9 +194,13 @@ def _laned_variables(closed: Jaxpr, inputs: Sequence[bool]) -> set[Any]:
     jaxpr = opened(closed)[0]
     laned = {variable for variable, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
     for equation in jaxpr.eqns:
-        if any(_is_laned(atom, laned) for atom in equation.invars):
+        if any(_is_laned(atom, laned) for atom in equation.invars) and not is_lockstep(equation):
             laned.update(equation.outvars)
     return laned
+
+
+def _may_wait(body: Jaxpr, laned: set[Any]) -> bool:
+    return any(is_lockstep(e) and _is_laned(e.invars[0], laned) for e in opened(body)[0].eqns)
 
 
 def _laned_carry(
@@ -182,8 +210,11 @@ def _laned_carry(
     flags = [value.laned for value in start]
     while True:
         laned = _laned_variables(body, [value.laned for value in consts] + flags)
-        outputs = opened(body)[0].outvars
-        grown = [flag or _is_laned(atom, laned) for flag, atom in zip(flags, outputs, strict=True)]
+        outputs, may_wait = opened(body)[0].outvars, _may_wait(body, laned)
+        grown = [
+            flag or may_wait or _is_laned(atom, laned)
+            for flag, atom in zip(flags, outputs, strict=True)
+        ]
         if grown == flags:
             return flags, laned
         flags = grown
@@ -196,9 +227,11 @@ def _updates_in_place(body: Jaxpr, nconsts: int, laned: set[Any]) -> dict[Any, A
     """
     jaxpr = opened(body)[0]
     carried = list(zip(jaxpr.invars[nconsts:], jaxpr.outvars, strict=True))
-    found = {}
+    found: dict[Any, Any] = {}
     for equation in jaxpr.eqns:
         name, inputs = equation.primitive.name, equation.invars
+        if is_lockstep(equation):  # An earlier update would not spare the lanes that now wait.
+            found.clear()
         for output in equation.outvars:
             olds = [old for old, new in carried if new is output]
             if len(olds) != 1 or olds[0] not in laned:

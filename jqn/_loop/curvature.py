@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._linalg.vectors import dot, inf_norm, smallest
+from jqn._linalg.vectors import barrier, dot, inf_norm, smallest
 from jqn._loop.method import Probe
 from jqn._loop.roundoff import relative_error
 from jqn._problem import Point
@@ -77,7 +77,7 @@ class CheckState(NamedTuple):
         return self.stage == _TRYING
 
     def end_unless(self, goes_on: Array) -> "CheckState":
-        return self._replace(stage=jnp.where(goes_on, self.stage, _IDLE))
+        return self._replace(stage=jnp.where(barrier(goes_on), self.stage, _IDLE))
 
     def probe(self, point: Point, eps: float) -> Probe:
         noise = relative_error(eps) * abs(point.value)
@@ -221,7 +221,7 @@ def _equilibrate(check: CheckState, last: _Difference, radius: Array, eps: float
     least *= ratios.size**0.5  # Among n rows, one cancels to about 1/n by chance.
     is_balanced = (most <= _TOLERABLE_SPREAD * least) & (most <= _TOLERABLE_SPREAD**2)
     is_balanced &= last.is_finite & (least >= eps ** (1 / 3) / 4)
-    is_done = is_balanced | (count >= _MOST_SCALING_PROBES)
+    is_done = barrier(is_balanced | (count >= _MOST_SCALING_PROBES))
     signs = jnp.where(last.is_blocked, -1, 1) * jnp.sign(check.step)
     step = _varied(signs * radius * check.lengths, count)
     step = jnp.where(is_done, jnp.where(_scattered(step, 0) > 0.5, -check.step, check.step), step)
@@ -240,7 +240,7 @@ def _conjugate_gradient_step(
     (s, y, curvature, is_finite, is_blocked), radius = last, resolution.radius
     is_first = check.stage == _CONFIRMING
     is_clear = is_finite & (abs(curvature) >= 2 * radius * resolution.noise)
-    is_retried = ~is_first & ~is_clear & (check.retries < _MOST_RETRIES)
+    is_retried = barrier(~is_first & ~is_clear & (check.retries < _MOST_RETRIES))
     is_convex = is_clear & (curvature > 0)
 
     slope = dot(check.residual, s)
@@ -251,7 +251,7 @@ def _conjugate_gradient_step(
     )
     # On a quadratic, -gᵀ·solution is twice the gain. Much less shows that the probes have misled.
     is_downhill = -dot(site.gradient, solution) >= jnp.where(is_convex, gain, check.gain)
-    is_taken = ~is_first & ~is_retried & is_finite & is_downhill
+    is_taken = barrier(~is_first & ~is_retried & is_finite & is_downhill)
     is_convex &= is_taken
     solution, gain = select(is_taken, (solution, gain), (check.solution, check.gain))
     residual = jnp.where(is_convex, check.residual - alpha * y, check.residual)
@@ -275,7 +275,7 @@ def _conjugate_gradient_step(
     is_left = inf_norm(lengths * residual) > resolution.noise
     is_left |= in_valley | (site.is_stuck & (count < min(2 * s.size, _LEAST_STEPS)))
     is_left = (is_left | (count < min(s.size, _SWEEPS))) & (count < most)
-    goes_on = is_retried | ((size > 0) & (is_first | (is_convex & is_left)))
+    goes_on = barrier(is_retried | ((size > 0) & (is_first | (is_convex & is_left))))
     return check._replace(
         stage=jnp.where(goes_on, _CONJUGATING, _TRYING),
         count=count,
@@ -301,10 +301,10 @@ def _try_if_worthwhile(
 ) -> tuple[CheckState, Findings]:
     """A gain that f cannot show counts only if a step down the scaled gradient would find it."""
     lengths, eps, x = check.lengths, site.eps, site.point.x
-    tolerance = _tolerance(site, lengths * resolution.typical)
-    excess = inf_norm(check.solution / tolerance)
+    precision = 1 / _tolerance(site, lengths * resolution.typical)
+    excess = inf_norm(check.solution * precision)
     downhill = jnp.where(check.residual == 0, 0, abs(lengths * (lengths * site.gradient)))
-    is_missed = inf_norm(lengths * (lengths * site.gradient) / tolerance) > 1
+    is_missed = inf_norm(lengths * (lengths * site.gradient) * precision) > 1
     far = step_tolerance(eps) ** 0.5 * site.distance + eps**0.75 * abs(x)
     x_scale, is_badly_scaled = _compare_scales(site, lengths)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._batching.lockstep import in_lockstep
 from jqn._linalg.vectors import inf_norm
 from jqn._loop.method import Context, Method, Step
 from jqn._loop.roundoff import is_finite
@@ -51,15 +52,21 @@ def one_pass(
     step = method.step(problem, old.point, old.method_state, context)
     loop, ends_iteration = _apply_step(problem, method, rules, old, step), step.moved
     if old.verification is not None:
-        loop, ends_iteration = verify(method, rules, old, loop, step, problem.eps)
+        loop, ends_iteration = verify(method, context, old, loop, step, problem.eps)
     loop = _call_back(observer, loop, ends_iteration & is_running(old.status))
     loop = _keep_best(method, loop, step, context.is_first)
     return _record(method, loop, old.point, context.is_first | step.moved)
 
 
 def _context(rules: StoppingRules, loop: LoopState, is_warm: bool, eps: float) -> Context:
+    is_first, probe = ~loop.started, None
+    if loop.verification is not None:
+        # In a batch, the members that have converged wait, and then all make the check together.
+        check = loop.verification.check
+        phase = in_lockstep(loop.started.astype(np.int32) + check.is_running.astype(np.int32))
+        is_first, probe = phase == 0, check.probe(loop.point, eps)._replace(is_due=phase == 2)
     return Context(
-        is_first=~loop.started,
+        is_first=is_first,
         is_last=loop.nit + 1 >= rules.maxiter,
         budget=rules.maxfev - loop.nfev,
         is_stalled=loop.measures.is_stalled(rules, loop.nit),
@@ -69,7 +76,7 @@ def _context(rules: StoppingRules, loop: LoopState, is_warm: bool, eps: float) -
         best=loop.best,
         x_scale=1.0 if loop.x_scale is None else loop.x_scale,
         distance=0.0 if loop.distance is None else loop.distance,
-        probe=loop.verification and loop.verification.check.probe(loop.point, eps),
+        probe=probe,
     )
 
 

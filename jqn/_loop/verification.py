@@ -14,7 +14,7 @@ from jax import Array
 
 from jqn._loop import curvature
 from jqn._loop.curvature import CheckState, Findings, Site
-from jqn._loop.method import Method, Step
+from jqn._loop.method import Context, Method, Step
 from jqn._loop.roundoff import is_finite
 from jqn._loop.state import LoopState
 from jqn._loop.status import Status, first_that_holds, is_converged, is_running
@@ -49,44 +49,56 @@ def with_verification(loop: LoopState) -> LoopState:
 
 
 def verify(
-    method: Method, rules: StoppingRules, old: LoopState, loop: LoopState, step: Step, eps: float
+    method: Method, context: Context, old: LoopState, loop: LoopState, step: Step, eps: float
 ) -> tuple[LoopState, Array]:
     """Begin, advance or end the check after a pass. Also say whether an iteration has ended."""
     last: Verification = old.verification
-    is_checking = last.check.is_running
+    is_checking, rules = context.is_checking, cast(StoppingRules, context.rules)
     begins = _would_end(loop.status)
     if not method.adapts_scaling and _can_rescale(method, loop):
         begins |= _is_slow(loop) & step.moved
-    begins &= ~is_checking & rules.uses_defaults()
+    begins &= rules.uses_defaults()
 
-    def check() -> tuple[LoopState, Array]:
-        is_small = _has_small_gradient(method, rules, loop, eps) & ~is_running(loop.status)
-        is_small &= is_finite(loop.point)
+    def conclude(
+        loop: LoopState, following: Verification, status: Array
+    ) -> tuple[LoopState, Array]:
+        """With this status, unless the check or the solve is to go on and a limit forbids that."""
+        check, has_moved = following.check, following.is_counted
         status = first_that_holds(
-            (~begins, last.status), (is_small, Status.CONVERGED_GTOL), otherwise=loop.status
-        )
-        site = _site(method, loop, status, eps)
-        following, findings = curvature.advance(last.check, site, cast(Point, step.trial))
-        following = select(begins, curvature.begin(last.check, site), following)
-        has_gained, has_moved = is_checking & step.moved, step.moved | last.is_counted
-        is_needless = is_running(status) & (loop.nit < _VERY_SLOW) & following.has_lengths
-        is_needless &= ~findings.is_badly_scaled
-        # A gradient of exactly zero needs no check, and one that is not finite allows none.
-        is_possible = jnp.any(site.gradient != 0) & is_finite(loop.point)
-        goes_on = following.is_running & is_possible & ~has_gained & ~is_needless
-        final = jnp.where(is_checking, _final_status(method, status, findings), status)
-        new_status = first_that_holds(
-            (~goes_on & ~has_gained & ~is_running(status), final),
-            ((loop.nit >= rules.maxiter) & ~(goes_on & has_moved), Status.MAX_ITERATIONS),
+            (~check.is_running & ~is_running(status), status),
+            ((loop.nit >= rules.maxiter) & ~(check.is_running & has_moved), Status.MAX_ITERATIONS),
             (loop.nfev >= rules.maxfev, Status.MAX_EVALUATIONS),
             otherwise=Status.RUNNING,
         )
-        goes_on &= is_running(new_status)
-        verification = Verification(following.end_unless(goes_on), status, has_moved & goes_on)
-        after = select(has_gained, _go_on(method, old, loop, findings, eps), loop)
-        return after._replace(status=new_status, verification=verification), has_moved & ~goes_on
+        goes_on = check.is_running & is_running(status)
+        following = Verification(check.end_unless(goes_on), following.status, has_moved & goes_on)
+        return loop._replace(status=status, verification=following), has_moved & ~goes_on
 
-    return cond(is_checking | begins, check, lambda: (loop, step.moved))
+    def begin() -> tuple[LoopState, Array]:
+        is_small = _has_small_gradient(method, rules, loop, eps) & ~is_running(loop.status)
+        is_sound = is_finite(loop.point)
+        status = first_that_holds(
+            (is_small & is_sound, Status.CONVERGED_GTOL), otherwise=loop.status
+        )
+        site = _site(method, loop, status, eps)
+        # A gradient of exactly zero needs no check, and one that is not finite allows none.
+        check = curvature.begin(last.check, site).end_unless(jnp.any(site.gradient != 0) & is_sound)
+        return conclude(loop, Verification(check, status, step.moved), status)
+
+    def advance() -> tuple[LoopState, Array]:
+        site, has_gained = _site(method, loop, last.status, eps), step.moved
+        check, findings = curvature.advance(last.check, site, cast(Point, step.trial))
+        is_needless = is_running(last.status) & (loop.nit < _VERY_SLOW) & check.has_lengths
+        check = check.end_unless(~has_gained & ~(is_needless & ~findings.is_badly_scaled))
+        status = first_that_holds(
+            (has_gained | is_running(last.status), Status.RUNNING),
+            otherwise=_final_status(method, last.status, findings),
+        )
+        after = select(has_gained, _go_on(method, old, loop, findings, eps), loop)
+        following = Verification(check, last.status, has_gained | last.is_counted)
+        return conclude(after, following, status)
+
+    return cond(is_checking, advance, lambda: cond(begins, begin, lambda: (loop, step.moved)))
 
 
 def resume(method: Method, rules: StoppingRules, loop: LoopState, eps: float) -> LoopState:

@@ -240,3 +240,19 @@ def test_one_problem_with_its_data_split_by_shard_map():
 
     rows = problems(8)[0]
     assert_allclose(jax.jit(mean)(rows), rows.mean(0), atol=1e-8)
+
+
+@pytest.mark.parametrize("solver", [jqn.lbfgs, jqn.lbfgsb])
+def test_members_that_go_on_after_their_curvature_checks_end_as_they_would_alone(solver):
+    """The first check finds the variable in tiny units, after a different number of steps each."""
+    units = np.array([1, 1, 1e12])
+
+    def solve(centre):
+        result = solver.run(lambda x: bowl(x / units, centre), np.zeros(3), memory=2)
+        return result.x / units, result.nit, result.state._loop.x_scale
+
+    centres = np.random.default_rng(0).normal(size=(40, 3))
+    x, nit, x_scale = jax.vmap(solve)(centres)
+    assert_allclose(x, centres, atol=1e-5)
+    assert np.all(x_scale[:, 2] > 1e4 * x_scale[:, 0])
+    assert np.median(abs(nit - lax.map(solve, centres)[1])) == 0

@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jqn._batching import jaxprs, kernel, lanes
+from jqn._batching.lockstep import in_lockstep
 
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
 floor lgamma log log1p logistic neg round rsqrt sign sin sinh sqrt square stop_gradient tan tanh"""
@@ -42,6 +43,7 @@ def everything(x, shared):
         *(x @ shared[0], shared @ x[0], x[:, 0] @ x, x[0] @ x[1], x @ x.T),
         lax.dynamic_slice(x, (1, 0), (1, 2)),
         lax.dynamic_update_slice(shared, x[:1], (1, 0)),
+        in_lockstep(index),
         lax.cond(index, jnp.sin, jnp.cos, x),
         jax.grad(lambda x: jnp.sum(lax.cond(index, jnp.sin, jnp.square, x)))(x),
         lax.cond(shared[0, 0] > 0.5, jnp.sin, jnp.cos, x),
@@ -105,3 +107,30 @@ def test_products_at_the_size_limits(subscripts, left, right, fits):
     assert kernel.fits(program) == fits
     [output] = jax.jit(lambda *args: kernel.evaluate(program, args))(a, b)
     assert_allclose(output, 2 * np.einsum(subscripts, a, b))
+
+
+def test_lanes_in_lockstep_wait_for_the_lowest_key_and_keep_their_results():
+    def count(first, last):
+        def body(carry):
+            key, trips, total = carry
+            key = in_lockstep(key)
+            return key + 1, trips + 1, total + key**2
+
+        return lax.while_loop(lambda carry: carry[0] < last, body, (first, 0, 0))
+
+    first, last = np.array([3, 0, 7, 5]), np.array([9, 2, 7, 20])
+    jaxpr = jax.make_jaxpr(count)(first[0], last[0]).jaxpr
+
+    def in_lanes(*operands):
+        return lanes.evaluate(jaxpr, [lanes.Value(a, True) for a in operands], 4)
+
+    keys, trips, totals = in_lanes(first, last)
+    assert keys.tolist() == last.tolist()
+    assert trips.tolist() == (last - first).tolist()
+    assert totals.tolist() == [sum(k**2 for k in range(*e)) for e in zip(first, last, strict=True)]
+    (square,) = (
+        e
+        for e in jaxprs.equations(jax.make_jaxpr(in_lanes)(first, last))
+        if "pow" in e.primitive.name
+    )
+    assert square.outvars[0].aval.shape == ()

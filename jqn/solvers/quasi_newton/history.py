@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._batching.lockstep import in_lockstep
 from jqn._linalg.vectors import barrier, dot, row, set_row, total
 from jqn._loop import Context
 from jqn._problem import Problem
@@ -83,7 +84,7 @@ IDENTITY = Precond()
 class History(NamedTuple):
     """An inverse Hessian H, kept as a ring of pairs that is written in place.
 
-    Every pass takes the next slot, and a rejected pair leaves it empty. So all members of a batch
+    Every search takes the next slot, and a rejected pair leaves it empty. So all members of a batch
     write the same slot, which is what lets them share vector instructions.
     """
 
@@ -126,6 +127,21 @@ class History(NamedTuple):
         """H₀, where there is no precond."""
         return 1.0 if self.scaling is None else self.scaling.diagonal
 
+    def for_pass(self, context: Context) -> "History":
+        """The curvature check needs no pairs, so members with any number can make it together."""
+        if context.probe is None:
+            return self
+        return self._with_taken(in_lockstep(jnp.where(context.is_checking, 0, self.ring.taken)))
+
+    def after_pass(self, before: "History", context: Context) -> "History":
+        """Undo `for_pass`."""
+        if context.probe is None:
+            return self
+        return self._with_taken(jnp.where(context.is_checking, before.ring.taken, self.ring.taken))
+
+    def _with_taken(self, taken: Array) -> "History":
+        return self._replace(ring=self.ring._replace(taken=taken))
+
     def matvec(
         self, vector: Array, precond: Precond = IDENTITY, *, is_gradient: bool = False
     ) -> Array:
@@ -142,32 +158,29 @@ class History(NamedTuple):
         context: Context | None,
         precond: Precond = IDENTITY,
         gradient: Array | None = None,
-        stays: Array | None = None,
     ) -> "History":
         """Take the next slot. The pair is kept only if H stays finite and positive definite.
 
-        On the first pass there is no pair and no slot is taken: y is the first gradient.
-        If each y is the change of a ``gradient``, giving that saves passes over the pairs. If the
-        solve ``stays`` where it was, the next product is with the gradient before that one.
+        The curvature check takes no slot. Nor does the first pass, whose y is the first gradient.
+        If each y is the change of a ``gradient``, giving that saves passes over the pairs.
         """
         s, y, old = pair.s, pair.y, self.ring
         sy, yy = pair.curvature, dot(y, self._precondition(y, precond))
         rho, gamma = 1 / sy, sy / yy
-        usable = barrier((gamma > 0) & jnp.isfinite(rho + gamma))
+        takes_slot = ~(context.is_first | context.is_checking) if context else np.True_
+        usable = barrier((gamma > 0) & jnp.isfinite(rho + gamma) & takes_slot)
         rho, slot = jnp.where(usable, rho, 0), old.slot(old.taken)
 
         def write(array: Array, new: Array) -> Array:
             new = jnp.where(usable, new, 0)
-            if context and context.is_warm:  # The first pass must not erase an inherited pair.
-                new = jnp.where(context.is_first, row(array, slot), new)
+            if context and (context.is_warm or context.probe):  # The slot may hold a pair.
+                new = jnp.where(takes_slot, new, row(array, slot))
             return set_row(array, slot, new)
 
-        taken = old.taken + ((~context.is_first).astype(jnp.int32) if context else 1)
+        taken = old.taken + takes_slot.astype(np.int32)
         ring = Ring(write(old.s, s), write(old.y, y), write(old.rho, rho), taken)
         is_new = usable & (old.slots == slot)
         gram = self.gram and self.gram.update(ring, y, gradient, is_new, yy)
-        if self.gram and gram and stays is not None:
-            gram = select(stays, gram.with_vector_of(self.gram, is_new, sy, yy), gram)
 
         gamma = jnp.where(usable, gamma, default_scale(self.gamma, yy))
         return History(ring, gram, gamma, self.scaling and self.scaling.update(ring))

@@ -7,7 +7,7 @@ This is algorithm 7.5 of Nocedal and Wright, Numerical Optimization. `history.py
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple, Unpack, cast
+from typing import Any, Literal, NamedTuple, Unpack
 
 from jax import Array
 
@@ -47,12 +47,11 @@ class LBFGS(Method):
         return LBFGSState(history, LineSearchState.initial(start.x.dtype))
 
     def step(self, problem: Problem, point: Point, state: LBFGSState, context: Context) -> Step:
-        history, search = state
+        history, search = state.history.for_pass(context), state.search
         direction = -history.matvec(point.grad, self.precond, is_gradient=True)
         step, search, pair, failed = line_search(self, problem, point, direction, search, context)
-        gradient, stays = cast(Point, step.trial).grad, ~(step.moved | context.is_first)
-        history = history.clear_if(failed).update(pair, context, self.precond, gradient, stays)
-        return step._replace(state=LBFGSState(history, search))
+        history = history.clear_if(failed).update(pair, context, self.precond, step.point.grad)
+        return step._replace(state=LBFGSState(history.after_pass(state.history, context), search))
 
     def rescale(self, state: LBFGSState, x_scale: Array, is_initial: bool) -> LBFGSState | None:
         if is_initial and not self.precond.is_identity:

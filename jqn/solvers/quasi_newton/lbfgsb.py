@@ -17,7 +17,7 @@ from jqn._loop import Context, Result, State, Step, driver
 from jqn._loop.method import BoundedMethod
 from jqn._problem import Args, Box, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.options import checked_memory
-from jqn._pytree import PyTree, cond, record, static, stored
+from jqn._pytree import PyTree, cond, record, select, static, stored
 from jqn._steps.line_search import LineSearch, LineSearchState, line_search
 from jqn._steps.paths import ProjectedRay, breakpoints_of
 from jqn.solvers.quasi_newton.compact import Compact, set_row_and_column
@@ -57,7 +57,8 @@ class LBFGSB(BoundedMethod):
         return LBFGSBState(model, Subspace.none_free(model), LineSearchState.initial(start.x.dtype))
 
     def step(self, problem: Problem, point: Point, state: LBFGSBState, context: Context) -> Step:
-        model, subspace, search = state
+        model = state.model._replace(history=state.model.history.for_pass(context))
+        subspace, search = state.subspace, state.search
         cauchy = cauchy_point(model, self.box, point)
         subspace = subspace.update(model, cauchy.is_free)
         minimiser = subspace.minimise(model, cauchy)
@@ -67,7 +68,9 @@ class LBFGSB(BoundedMethod):
         )
         history = model.history.clear_if(failed).update(pair, context)
         model, subspace = _update_model(model, subspace, history)
-        return step._replace(state=LBFGSBState(model, subspace, search))
+        return step._replace(
+            state=_after_pass(state, LBFGSBState(model, subspace, search), context)
+        )
 
     def rescale(self, state: LBFGSBState, x_scale: Array, is_initial: bool) -> LBFGSBState | None:
         if (history := state.model.history.rescale(x_scale, is_initial)) is None:
@@ -227,6 +230,16 @@ def _project_step(step: Array, cauchy: CauchyPoint, box: Box, point: Point) -> A
 
     projected = project(step)
     return cond(dot(point.grad, projected) > 0, truncate, lambda: projected)
+
+
+def _after_pass(old: LBFGSBState, new: LBFGSBState, context: Context) -> LBFGSBState:
+    """A pass of the curvature check leaves the sums over the pairs as they were."""
+    if context.probe is None:
+        return new
+    history = new.model.history.after_pass(old.model.history, context)
+    sums = [(each.model.sy, each.model.ss, each.subspace) for each in (old, new)]
+    sy, ss, subspace = select(context.is_checking, *sums)
+    return LBFGSBState(Compact(history, sy, ss), subspace, new.search)
 
 
 def _update_model(old: Compact, subspace: Subspace, history: History) -> tuple[Compact, Subspace]:

@@ -48,7 +48,7 @@ class OWLQN(Method):
         return LBFGS(IDENTITY, self.memory, self.linesearch).initial_state(start, previous)
 
     def step(self, problem: Problem, point: Point, state: LBFGSState, context: Context) -> Step:
-        history, search = state
+        history, search = state.history.for_pass(context), state.search
         pseudo_gradient, at_zero = self.optimality(point), self.active_set(point).mask
         direction = -history.matvec(pseudo_gradient)
         # The paper aligns every entry. That takes 3 to 25 times the evaluations on correlated
@@ -62,7 +62,7 @@ class OWLQN(Method):
         stayed = at_zero & (step.point.x == 0) & ~context.is_first
         pair = pair._replace(y=jnp.where(stayed, 0, pair.y))
         history = history.clear_if(failed).update(pair, context)
-        return step._replace(state=LBFGSState(history, search))
+        return step._replace(state=LBFGSState(history.after_pass(state.history, context), search))
 
     def rescale(self, state: LBFGSState, x_scale: Array, is_initial: bool) -> LBFGSState | None:
         return LBFGS(IDENTITY, self.memory, self.linesearch).rescale(state, x_scale, is_initial)

@@ -99,13 +99,6 @@ class Gram(NamedTuple):
         yy = jnp.where(in_row, products[None, :], self.yy)
         return new._replace(yy=jnp.where(in_column, products[:, None], yy))
 
-    def with_vector_of(self, old: "Gram", written: Array, sy: Array, yy: Array) -> "Gram":
-        """With the v of ``old`` again, which differs from this one by the new y."""
-        sv = jnp.where(written, self.sv - sy, old.sv)
-        if self.yv is None or old.yv is None:
-            return self._replace(sv=sv)
-        return self._replace(sv=sv, yv=jnp.where(written, self.yv - yy, old.yv))
-
 
 def on_vectors(ring: Ring, gamma: Array, precondition: Preconditioner, vector: Array) -> Array:
     """H·vector, where H is ``gamma`` times ``precondition``, updated with the ring's pairs."""
