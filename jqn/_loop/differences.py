@@ -90,7 +90,9 @@ def _sides(
     sizes = abs(x) + _LEAST_SIZE * context.distance
     # The cube root balances the rounding and the truncation of a central difference.
     step = problem.eps ** (1 / 3) * jnp.where(sizes > 0, sizes, context.x_scale)
-    step = jnp.where(is_moved, step, 0)
+    # On a bound the slope may be infinite, and only a point very near it shows how steep it is.
+    is_on_bound = (method.project(x + step) == x) | (method.project(x - step) == x)
+    step = jnp.where(is_moved, jnp.where(is_on_bound, problem.eps ** (1 / 3), 1) * step, 0)
     points = method.project(x + step), method.project(x - step), x
     above, below, centre = (total(jnp.where(is_moved, point, 0)) for point in points)
     return above, below, centre

@@ -79,6 +79,10 @@ class StoppingRules:
             default &= tolerance == 0
         return default
 
+    def wants_check(self) -> Array:
+        """Whether the curvature check is to run, if it is compiled."""
+        return self.uses_defaults()
+
     def threshold(self, default_tolerance: float, measures: "Measures") -> Array:
         """The optimality at which to stop, or to begin the curvature check."""
         # Dividing by x_size keeps a run toward infinity, whose gradient fades, from converging.

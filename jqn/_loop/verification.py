@@ -57,7 +57,7 @@ def verify(
     begins = _would_end(loop.status)
     if not method.adapts_scaling and _can_rescale(method, loop):
         begins |= _is_slow(loop) & step.moved
-    begins &= rules.uses_defaults()
+    begins &= rules.wants_check()
 
     def conclude(
         loop: LoopState, following: Verification, status: Array

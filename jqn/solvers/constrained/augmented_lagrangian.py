@@ -17,7 +17,7 @@ from jqn._loop import Context, Result, State, Status, Step, driver, first_that_h
 from jqn._loop.loop import solve_subproblem
 from jqn._loop.roundoff import is_unbounded
 from jqn._loop.state import LoopState
-from jqn._loop.stopping import SubproblemRules
+from jqn._loop.stopping import StoppingRules, SubproblemRules
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import Subproblem
@@ -26,9 +26,11 @@ from jqn._pytree import PyTree, record, select, static
 from jqn.solvers.constrained import safeguards
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
 from jqn.solvers.constrained.polish import newton_steps, polishing_key
-from jqn.solvers.constrained.safeguards import LagrangianState
-from jqn.solvers.constrained.scales import Scales, estimate_diagonal
-from jqn.solvers.quasi_newton.lbfgsb import LBFGSB
+from jqn.solvers.constrained.safeguards import LagrangianState, with_diagonal
+from jqn.solvers.constrained.scales import Scales, estimate_diagonal, initial_diagonal
+from jqn.solvers.constrained.travel import Travel
+from jqn.solvers.quasi_newton.lbfgsb import LBFGSB, LBFGSBState
+from jqn.solvers.subproblems import solve_and_check
 
 __all__ = ["init", "run", "update"]
 
@@ -79,12 +81,16 @@ class _InnerLBFGSB(LBFGSB):
     scales: Scales
     limit: Array
 
+    def step(self, problem: Problem, point: Point, state: LBFGSBState, context: Context) -> Step:
+        step = LBFGSB.step(self, problem, point, state, context)
+        held = Subproblem.unwrap(step.point)
+        has_run_away = self.scales.violation_beyond_round_off(self.constraints, held) > self.limit
+        status = first_that_holds((has_run_away, Status.STOPPED), otherwise=step.status)
+        return step._replace(status=status, is_unsolved=has_run_away)
+
     def optimality(self, point: Point) -> Array:
-        held = Subproblem.unwrap(point)
-        violation = self.scales.violation_beyond_round_off(self.constraints, held)
         # The projected gradient would be small in a small box, whatever the objective's scale.
-        relative = self.scales.length / jnp.max(self.scales.length)
-        return jnp.where(violation > self.limit, 0, relative * self.box.reduced_gradient(point))
+        return self.scales.length / jnp.max(self.scales.length) * self.box.reduced_gradient(point)
 
 
 @record
@@ -95,6 +101,7 @@ class AugmentedLagrangian(ConstrainedMethod):
     polish: bool = static()
     polishing: Hashable | None = static()  # its cache key; None if it is off or impossible
     eps: float = static()
+    may_use_defaults: bool = static(default=True)  # If not, no curvature check is compiled.
 
     def initial_state(self, start: Point, previous: LagrangianState | None) -> LagrangianState:
         inner = self.inner.initial_state(start, previous.inner if previous else None)
@@ -102,16 +109,19 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def step(self, problem: Problem, old: Point, state: LagrangianState, context: Context) -> Step:
         is_first, eps = context.is_first, self.eps
-        state = state.with_length(state.scales.length * state.relative_lengths)
-        inner = self._solve_subproblem(problem, old, state, context)
+        is_checked = context.uses_defaults & ~is_first & state.is_near_end
+        guess, travel = state.scales.length, cast(Travel, state.travel)
+        state = state.with_length(travel.limit(guess * state.relative_lengths))
+        inner = self._solve_subproblem(problem, old, state, is_checked, context)
         point = Subproblem.unwrap(inner.point)
         point, is_rejected = self._accept_or_reject(old, point, state, context)
         state = self._keep_curvature(state, inner, old, is_rejected)
-        state, nfev = self._update_scales(problem, point, state, inner.nfev, context)
+        state, nfev = self._estimate_lengths(problem, point, state, inner.nfev, context)
+        travel, is_checked = self._update_travel(point, state, is_rejected, is_checked, context)
+        state, guess = self._update_scales(point, state, travel, guess, is_rejected, context)
         point, state, nfev = self._polish(problem, point, state, nfev, context)
-        attainable = self._attainable_infeasibility(context)
         progress = safeguards.measure_progress(
-            self, state, old, point, inner, is_rejected, attainable, is_first
+            self, state, old, point, inner, is_rejected, is_checked, context.uses_defaults, is_first
         )
         state = safeguards.update_multipliers(state, point, eps)
         state = safeguards.update_penalty(state, progress, self.uses_multipliers, eps)
@@ -123,16 +133,26 @@ class AugmentedLagrangian(ConstrainedMethod):
         tolerance = self.default_tolerance(eps)
         is_full = ~is_first & ~is_rejected & (progress.infeasibility <= tolerance)
         is_full &= jnp.maximum(progress.error, progress.relative_violation) <= tolerance**0.5
-        is_unsolved = context.uses_defaults & (progress.error > tolerance)
-        state = state.with_length(jnp.max(state.scales.length))
+        is_solved = progress.is_checked & progress.is_negligible & (progress.error <= tolerance)
+        is_unsolved = context.uses_defaults & ~is_solved & (inf_norm(self.optimality(point)) > 0)
+        state = state.with_length(guess)
         return Step(point, state, nfev, ~is_first, is_full, status, is_unsolved=is_unsolved)
 
     def _solve_subproblem(
-        self, problem: Problem, point: Point, state: LagrangianState, context: Context
+        self,
+        problem: Problem,
+        point: Point,
+        state: LagrangianState,
+        is_checked: Array,
+        context: Context,
     ) -> LoopState:
         """On the first pass this only evaluates the start."""
         scales, is_first, constraints = state.scales, context.is_first, self.constraints
-        multipliers = jnp.where(is_first | self.uses_multipliers, state.multipliers, 0)
+        multipliers = state.multipliers
+        if not self.uses_multipliers:
+            # A penalty alone would lead away from a solution, which could then never be checked.
+            is_near = scales.infeasibility(constraints, point.detail) <= self.eps ** (1 / 3)
+            multipliers = jnp.where(is_first | (is_checked & is_near), multipliers, 0)
         weights = jnp.where(is_first, 0, scales.weights(state.penalty))
         subproblem = AugmentedObjective(problem, constraints, multipliers, weights)
         maxiter = jnp.where(is_first, 0, _INNER_MAXITER)
@@ -141,7 +161,12 @@ class AugmentedLagrangian(ConstrainedMethod):
         options = self.box, self.inner.memory, self.inner.linesearch
         solver = _InnerLBFGSB(*options, constraints, scales, limit)
         x = self._perturb(point, state, is_first)
-        return solve_subproblem(subproblem, solver, rules, x, state.inner)
+        if not self.may_use_defaults:
+            return solve_subproblem(subproblem, solver, rules, x, state.inner)
+        sizes = state.inner.model.history.diagonal, abs(x - cast(Travel, state.travel).start)
+        slope = jnp.maximum(scales.objective, state.first_scale) / jnp.max(scales.length)
+        small = self.default_tolerance(self.eps) * slope
+        return solve_and_check(subproblem, solver, rules, x, state.inner, *sizes, small, is_checked)
 
     def _perturb(self, point: Point, state: LagrangianState, is_first: Array) -> Array:
         """On a bound or at a standstill, symmetry may hold a gradient at zero for ever."""
@@ -158,9 +183,12 @@ class AugmentedLagrangian(ConstrainedMethod):
         """The point to go on from, and whether the subproblem's solution is rejected."""
         scales, constraints, best = state.scales, self.constraints, cast(Point, context.best)
         # A penalty that was too mild may have led from a feasible point into a dead end.
-        goes_back = state.is_stuck & (scales.violation(constraints, best.detail) <= self.eps**0.5)
+        error, small = scales.error(constraints, self.box, new), self.eps**0.25
+        is_worse = (error < small) & (new.value > best.value + small * scales.objective)
+        goes_back = state.is_stuck | (is_worse & context.uses_defaults)
+        goes_back &= scales.violation(constraints, best.detail) <= self.eps**0.5
         most = jnp.maximum(1, _RUNAWAY * scales.violation(constraints, old.detail))
-        is_sound = jnp.isfinite(scales.error(constraints, self.box, new))
+        is_sound = jnp.isfinite(error)
         is_sound &= scales.violation_beyond_round_off(constraints, new) <= most
         is_rejected = ~context.is_first & (goes_back | ~is_sound)
         return select(is_rejected, select(goes_back, best, old), new), is_rejected
@@ -168,24 +196,69 @@ class AugmentedLagrangian(ConstrainedMethod):
     def _keep_curvature(
         self, state: LagrangianState, inner: LoopState, old: Point, is_rejected: Array
     ) -> LagrangianState:
-        fresh = state._replace(inner=self.inner.initial_state(old, None))
-        fresh = fresh.with_diagonal(state.relative_lengths**2)
-        kept = select(is_rejected, fresh.inner, inner.method_state)
+        fresh = self.inner.initial_state(old, None)
+        if state.inner.model.history.scaling is not None:
+            fresh = with_diagonal(fresh, initial_diagonal(state.scales.length))
+        kept = select(is_rejected, fresh, inner.method_state)
         return state._replace(inner=self.inner.for_next_problem(kept))
 
-    def _update_scales(
+    def _estimate_lengths(
         self, problem: Problem, point: Point, state: LagrangianState, nfev: Array, context: Context
     ) -> tuple[LagrangianState, Array]:
-        is_first = context.is_first
-        if self.polishing is not None:  # The problem has second derivatives, and is small.
-            is_wanted = is_first & ~jnp.any(state.inner.model.used) & (context.budget > nfev)
-            diagonal, is_new = estimate_diagonal(problem, self.constraints, point, is_wanted)
-            state = select(is_new, state.with_diagonal(diagonal), state)
-            nfev += is_new.astype(nfev.dtype)
-        scales = state.scales.update(self.constraints, point, state.relative_lengths, is_first)
+        if self.polishing is None:  # The problem has no second derivatives, or is large.
+            return state, nfev
+        is_wanted = context.is_first & ~jnp.any(state.inner.model.used) & (context.budget > nfev)
+        is_wanted &= jnp.all(context.x_scale == 1)
+        diagonal, is_new = estimate_diagonal(problem, self.constraints, point, is_wanted)
+        inner = select(is_new, with_diagonal(state.inner, diagonal), state.inner)
+        return state._replace(inner=inner), nfev + is_new.astype(nfev.dtype)
+
+    def _update_travel(
+        self,
+        point: Point,
+        state: LagrangianState,
+        is_rejected: Array,
+        is_checked: Array,
+        context: Context,
+    ) -> tuple[Travel, Array]:
+        """Also say whether the check stands: it does not if its weights prove far too large."""
+        old = cast(Travel, state.travel)
+        if not self.may_use_defaults:
+            return old.only_if(False), is_checked
+        new = old.to(point)
+        feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(self.constraints, point))
+        stationary = jnp.where(is_checked, new.toward_stationarity(self.box, point), 0)
+        is_checked &= jnp.all(stationary <= _RUNAWAY * jnp.maximum(old.distance, new.distance))
+        distance = jnp.maximum(new.distance, jnp.maximum(feasible, stationary))
+        distance = jnp.where(is_rejected, old.distance, distance)
+        return new._replace(distance=distance).only_if(context.uses_defaults), is_checked
+
+    def _update_scales(
+        self,
+        point: Point,
+        state: LagrangianState,
+        travel: Travel,
+        guess: Array,
+        is_rejected: Array,
+        context: Context,
+    ) -> tuple[LagrangianState, Array]:
+        """The lengths are a ``guess`` from the magnitude of x, which its travel then corrects."""
+        is_first, scales, relative = context.is_first, state.scales, state.relative_lengths
+        old, least = cast(Travel, state.travel), jnp.max(context.x_scale)
+        new_guess = scales.guess_length(self.constraints, point, relative, least, is_first)
+        # If subproblems run away from the start at any usual penalty, the guess is far too long.
+        shorter = jnp.where(state.is_mild, guess, guess / _RUNAWAY**2)
+        is_at_start = context.uses_defaults & is_rejected & (inf_norm(old.distance) == 0)
+        guess = jnp.where(is_at_start, shorter, new_guess)
+        lengths = travel.limit(guess * relative)
+        before = jnp.where(context.uses_defaults & ~is_first, old.of_moved(scales.length), 0)
+        scales, shrinkage = scales.update(
+            self.constraints, point, travel.of_moved(lengths), before, is_first
+        )
+        state = state.with_scales(scales._replace(length=lengths), shrinkage)
         first_scale = jnp.where(is_first & (inf_norm(point.grad) > 0), scales.objective, 0)
         first_scale = jnp.maximum(state.first_scale, first_scale)
-        return state._replace(scales=scales, first_scale=first_scale), nfev
+        return state._replace(first_scale=first_scale, travel=travel), guess
 
     def _polish(
         self, problem: Problem, point: Point, state: LagrangianState, spent: Array, context: Context
@@ -202,12 +275,15 @@ class AugmentedLagrangian(ConstrainedMethod):
         state = state._replace(unpolished=jnp.where(is_due, 0, state.unpolished))
         return select(is_taken, better, point), state, spent + nfev
 
-    def _attainable_infeasibility(self, context: Context) -> Array | float:
-        """By a penalty alone, an infeasibility far below √eps would spoil the multipliers."""
-        usual = self.eps ** (2 / 3)
-        if self.uses_multipliers or self.polishing is not None:
-            return usual
-        return jnp.where(context.uses_defaults, max(usual, self.eps**0.5 / 8), usual)
+    def rescale(self, state: LagrangianState, x_scale: Array, is_initial: bool) -> LagrangianState:
+        inner = self.inner.rescale(state.inner, x_scale / jnp.max(x_scale), is_initial)
+        return state._replace(inner=cast(LBFGSBState, inner))
+
+    def state_in_format(self, state: LagrangianState, version: int) -> LagrangianState:
+        return state if version >= 2 else state._replace(travel=None)
+
+    def upgraded_state(self, state: LagrangianState, x: Any) -> LagrangianState:
+        return state._replace(travel=Travel(x, 0 * abs(x), 0 * abs(x)))
 
     @property
     def box(self) -> Box:
@@ -219,7 +295,9 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def without_callables(self) -> "AugmentedLagrangian":
         constraints = self.constraints.without_callables()
-        return dataclasses.replace(self, constraints=constraints, polishing=None)
+        return dataclasses.replace(
+            self, constraints=constraints, polishing=None, may_use_defaults=True
+        )
 
 
 def solve_constrained(
@@ -232,7 +310,10 @@ def solve_constrained(
         constraints = Constraints.parse(eq, ineq, mode, args, held_arrays(x0), problem)
         inner = LBFGSB.parse(given["bounds"], given["memory"], "zoom", problem)
         eps = max(problem.eps, constraints.eps)
-        method = AugmentedLagrangian(constraints, inner, uses_multipliers, polish, None, eps)
+        checks = StoppingRules.parse(problem.dtype, given).may_use_defaults()
+        method = AugmentedLagrangian(
+            constraints, inner, uses_multipliers, polish, None, eps, checks
+        )
         return method.with_constraints(constraints, problem)
 
     maxiter = _DEFAULT_MAXITER if given["maxiter"] is None else given["maxiter"]
@@ -304,6 +385,7 @@ def update(
         new = Constraints.parse(eq, ineq, old.mode, args, state._held, problem)
         if (new.eq, new.ineq) != (old.eq, old.ineq):
             raise ValueError("Give update the eq and ineq that init was given.")
+        method = dataclasses.replace(method, may_use_defaults=state._rules.may_use_defaults())
         return method.with_constraints(new, problem)
 
     return driver.update(AugmentedLagrangian, fun, state, args, jac, revise)

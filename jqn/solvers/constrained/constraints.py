@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._linalg.dense import columns_of, matmul, row_norms
-from jqn._linalg.vectors import dot, inf_norm, pseudorandom
+from jqn._linalg.dense import matmul
+from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Status
 from jqn._loop.method import BoundedMethod
 from jqn._problem import Layout, Point, Problem
@@ -20,9 +20,7 @@ from jqn._problem.mistakes import call_explained, check_callable
 from jqn._problem.objective import Signature, as_tuple, trace_on_data
 from jqn._problem.residuals import System, checked_residuals
 from jqn._pytree import PyTree, record, static, stored
-
-# Beyond this many unknowns, the gradients' norms are estimated from as many probes.
-_PROBES = 32
+from jqn.solvers.subproblems import scaled_row_norms
 
 
 @stored
@@ -111,19 +109,17 @@ class Constraints:
         values, rmatvec = self.vjp(point.x)
         return point._replace(detail=Duals(values, multipliers, point.grad - rmatvec(multipliers)))
 
-    def gradient_norms(self, x: Array, scales: Array | float = 1.0) -> Array:
-        """The norm of each constraint's gradient by x / scales."""
+    def gradient_norms(self, x: Array, *scales: Array) -> Array:
+        """For each of the ``scales``, the norm of each constraint's gradient by x / scales."""
         _, matvec, _, _ = self.system.linearise(x)
-        if x.size <= _PROBES:
-            return row_norms(columns_of(lambda v: matvec(v * scales), x).T)
-
-        def add(seed: Array, squares: Array) -> Array:
-            return squares + matvec(jnp.sign(pseudorandom(x, 7 * seed)) * scales) ** 2
-
-        return jnp.sqrt(lax.fori_loop(0, _PROBES, add, matvec(0 * x)) / _PROBES)
+        return jax.vmap(lambda row: scaled_row_norms(matvec, row))(jnp.stack(scales))
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, abs(values), jnp.maximum(-values, 0))
+
+    def residuals(self, duals: Duals) -> Array:
+        """The violations; and the slack of an inequality, if its multiplier says it has none."""
+        return jnp.where(duals.multipliers > 0, abs(duals.values), self.violations(duals.values))
 
     def clip_signs(self, multipliers: Array) -> Array:
         """With zero for those of the wrong sign."""
@@ -183,7 +179,6 @@ class ConstrainedMethod(BoundedMethod):
     is_monotone = False
     is_definite = False
     checks_curvature = False
-    takes_x_scale = False
     messages = {  # noqa: RUF012
         Status.CONVERGED_GTOL: "Converged: the KKT conditions hold within gtol.",
         Status.CONVERGED_PRECISION: "Converged: the KKT conditions hold up to rounding.",

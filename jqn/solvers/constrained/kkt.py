@@ -107,7 +107,8 @@ def _measure(
 def _estimate_multipliers(constraints: Constraints, box: Box, point: Point) -> Array:
     values, rmatvec = constraints.vjp(point.x)
     slack = jnp.where(constraints.is_equality, 0, jnp.maximum(values, 0))
-    size, effects = inf_norm(point.grad), jnp.hypot(constraints.gradient_norms(point.x), slack)
+    (slopes,) = constraints.gradient_norms(point.x, jnp.ones_like(point.x))
+    size, effects = inf_norm(point.grad), jnp.hypot(slopes, slack)
     size = jnp.where(size > 0, size, 1)
     scales = jnp.where(effects > 0, size / jnp.where(effects > 0, effects, 1), 0)
 

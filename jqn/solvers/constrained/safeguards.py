@@ -4,11 +4,12 @@ The safeguards follow Birgin and Martínez (2014), "Practical augmented Lagrangi
 constrained optimization", algorithm 4.1.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._linalg.vectors import inf_norm
 from jqn._loop import Status, first_that_holds
 from jqn._loop.state import LoopState
 from jqn._loop.status import is_converged
@@ -16,7 +17,10 @@ from jqn._problem import Point
 from jqn._pytree import stored
 from jqn.solvers.constrained.constraints import ConstrainedMethod
 from jqn.solvers.constrained.scales import Scales, relative_lengths
+from jqn.solvers.constrained.travel import Travel
+from jqn.solvers.quasi_newton.history import Scaling
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSBState
+from jqn.solvers.subproblems import negligible_change
 
 # Among first penalties from 0.1 to 30, this one takes the fewest evaluations on the
 # Hock-Schittkowski problems from random starts. The growth is Birgin and Martínez's.
@@ -24,10 +28,14 @@ _FIRST_PENALTY, _GROWTH = 3.0, 10.0
 # The penalty grows unless the infeasibility falls to this fraction (Bertsekas 1982).
 _ENOUGH = 0.25
 _FIRST_TOLERANCE, _TIGHTENING = 0.01, 0.1
+# Cancellation within a constraint may leave this many times the residual that is usually reached.
+_NOISE = 4.0
+# Subproblems are checked from the third on, or once the error is as low as its tolerance.
+_NEAR_END = 3e-4
 # Beyond this the subproblem is a valley so narrow that any point in it may pass for a minimum.
 _MILD_PENALTY = 100.0
 # Iterations without progress before each status is given.
-_FOR_ROUND_OFF, _FOR_ROUND_OFF_WITH_TOLERANCE, _FOR_INFEASIBLE, _FOR_FAILURE = 1, 3, 2, 6
+_FOR_ROUND_OFF, _FOR_DOUBTFUL_ROUND_OFF, _FOR_INFEASIBLE, _FOR_FAILURE = 1, 3, 2, 6
 
 
 @stored
@@ -42,6 +50,7 @@ class LagrangianState(NamedTuple):
     lowest_error: Array  # infinite until a subproblem is solved
     idle: Array  # iterations without progress
     is_stuck: Array  # at a point that is not feasible
+    travel: Travel | None = None  # Format 1 has none.
 
     @classmethod
     def initial(cls, inner: LBFGSBState, start: Point, previous: Any) -> "LagrangianState":
@@ -63,6 +72,9 @@ class LagrangianState(NamedTuple):
             lowest_error=zero + jnp.inf,
             idle=none,
             is_stuck=jnp.zeros((), bool),
+            travel=Travel(
+                start.x, inherit(previous.travel.distance) if previous else start.grad, start.grad
+            ),
         )
 
     @property
@@ -71,15 +83,31 @@ class LagrangianState(NamedTuple):
         history = self.inner.model.history
         return relative_lengths(history.diagonal * jnp.ones_like(history.ring.s[0]))
 
-    def with_diagonal(self, diagonal: Array) -> "LagrangianState":
-        """For an L-BFGS-B that has no pairs yet."""
-        model, history = self.inner.model, self.inner.model.history
-        scaling = history.scaling and history.scaling._replace(diagonal=diagonal)
-        model = model._replace(history=history._replace(scaling=scaling))
-        return self._replace(inner=self.inner._replace(model=model))
+    @property
+    def is_near_end(self) -> Array:
+        """Whether the next subproblem may be the last, and so is worth the curvature check."""
+        return jnp.minimum(self.lowest_error, self.tolerance) < _NEAR_END
+
+    @property
+    def is_mild(self) -> Array:
+        return self.penalty <= _MILD_PENALTY
+
+    def with_scales(self, scales: Scales, shrinkage: Array) -> "LagrangianState":
+        """A penalty that has grown to make up for lengths far too long falls with them."""
+        penalty = jnp.maximum(_FIRST_PENALTY, shrinkage * self.penalty)
+        return self._replace(
+            scales=scales, penalty=penalty, first_scale=shrinkage * self.first_scale
+        )
 
     def with_length(self, length: Array) -> "LagrangianState":
         return self._replace(scales=self.scales._replace(length=length))
+
+
+def with_diagonal(inner: LBFGSBState, diagonal: Array) -> LBFGSBState:
+    """With this initial matrix, for an L-BFGS-B that has no pairs yet."""
+    scaling = Scaling(diagonal, jnp.zeros_like(diagonal), jnp.zeros_like(diagonal))
+    history = inner.model.history._replace(scaling=scaling)
+    return inner._replace(model=inner.model._replace(history=history))
 
 
 class Progress(NamedTuple):
@@ -94,6 +122,8 @@ class Progress(NamedTuple):
     infeasibility: Array
     relative_violation: Array
     is_feasible: Array  # and complementary, as nearly as round-off allows
+    is_negligible: Array  # A negligible change of x would make it so.
+    is_checked: Array  # The subproblem's solution has passed the curvature check.
     is_stuck: Array  # The violation is large, and has fallen by less than a tenth.
     stationarity: Array
     error: Array  # relative to the largest scale that the objective has had
@@ -106,12 +136,24 @@ def measure_progress(
     new: Point,
     inner: LoopState,
     is_rejected: Array,
-    attainable: Array | float,
+    is_checked: Array,
+    uses_defaults: Array | bool,
     is_first: Array,
 ) -> Progress:
     constraints, box, eps, scales = method.constraints, method.box, method.eps, state.scales
     infeasibility = scales.infeasibility(constraints, new.detail)
-    relative = scales.relative_violation(constraints, new)
+    # Each variable counts with its own size, so that a huge one does not hide the others' errors.
+    sizes = jnp.maximum(scales.length / jnp.max(scales.length), abs(new.x))
+    travel = cast(Travel, state.travel)
+    change = negligible_change(new.x, abs(new.x - travel.start), eps ** (2 / 3) / 4, eps)
+    blur = _NOISE * (change + eps ** (2 / 3) * travel.distance)
+    slopes, allowed, noise = constraints.gradient_norms(new.x, sizes, change, blur)
+    relative = inf_norm(constraints.violations(new.detail.values) / jnp.maximum(1, slopes))
+    residuals = jnp.maximum(*map(constraints.residuals, (inner.point.aux.detail, new.detail)))
+    is_negligible = jnp.all(residuals <= allowed)
+    is_feasible = (infeasibility <= eps ** (2 / 3)) & (relative <= eps**0.5)
+    is_within_noise = jnp.all(constraints.residuals(new.detail) <= noise)
+    is_feasible = jnp.where(uses_defaults, is_within_noise, is_feasible)
     before, after = (scales.violation(constraints, point.detail) for point in (old, new))
     largest = scales._replace(objective=jnp.maximum(scales.objective, state.first_scale))
     return Progress(
@@ -123,8 +165,11 @@ def measure_progress(
         old_infeasibility=scales.infeasibility(constraints, old.detail),
         infeasibility=infeasibility,
         relative_violation=relative,
-        is_feasible=(infeasibility <= attainable) & (relative <= eps**0.5),
-        is_stuck=~(is_first | is_rejected) & (after > jnp.maximum(eps**0.5, 0.9 * before)),
+        is_feasible=is_feasible,
+        is_negligible=is_negligible | jnp.logical_not(uses_defaults),
+        is_checked=is_checked & ~is_rejected & is_converged(inner.status),
+        is_stuck=~(is_first | is_rejected | is_feasible)
+        & (after > jnp.maximum(eps**0.5, 0.9 * before)),
         stationarity=scales.stationarity(box, new),
         error=largest.error(constraints, box, new),
     )
@@ -142,11 +187,18 @@ def update_penalty(
     """Also tighten the tolerance. With no multipliers, each subproblem needs a larger penalty."""
     is_first, is_rejected, error = progress.is_first, progress.is_rejected, progress.error
     enough = _ENOUGH * progress.old_infeasibility if uses_multipliers else 0
-    lags = (progress.infeasibility > enough) & ~progress.is_feasible
+    is_met = progress.is_feasible & (progress.is_negligible | ~progress.is_checked)
+    lags = (progress.infeasibility > enough) & ~is_met
     grows = ~is_first & (is_rejected | lags) & (state.penalty < eps**-0.75)
     is_unfinished = ~is_converged(progress.inner_status)
     descends = progress.objective_fell & (progress.is_feasible | is_unfinished)
-    is_busy = is_first | grows | descends | (error < state.lowest_error / 2)
+    descends |= ~progress.is_feasible & (progress.infeasibility < progress.old_infeasibility / 2)
+    is_busy = (
+        is_first
+        | (grows & (is_rejected | ~progress.is_feasible))
+        | descends
+        | (error < state.lowest_error / 2)
+    )
     return state._replace(
         penalty=jnp.where(grows, _GROWTH * state.penalty, state.penalty),
         tolerance=jnp.where(is_first | is_rejected, 1, _TIGHTENING) * state.tolerance,
@@ -161,10 +213,13 @@ def check_progress(
 ) -> Array:
     """The status of a solve that has stopped improving; otherwise ``RUNNING``."""
     inner, idle = progress.inner_status, state.idle
-    is_credible = (progress.error <= eps ** (1 / 3)) | (state.penalty <= _MILD_PENALTY)
+    is_credible = (progress.error <= eps ** (1 / 3)) | state.is_mild
     is_stationary = is_credible & (inner == Status.CONVERGED_PRECISION.value)
     is_stationary |= progress.stationarity <= eps ** (2 / 3)
-    wait = jnp.where(uses_defaults, _FOR_ROUND_OFF, _FOR_ROUND_OFF_WITH_TOLERANCE)
+    is_stationary = jnp.where(uses_defaults, is_credible & progress.is_checked, is_stationary)
+    wait = jnp.where(
+        uses_defaults & progress.is_negligible, _FOR_ROUND_OFF, _FOR_DOUBTFUL_ROUND_OFF
+    )
     is_minimised = is_converged(inner) | (inner == Status.NO_PROGRESS.value)
     has_failed = ~is_converged(inner) & (inner != Status.MAX_ITERATIONS.value)
     return first_that_holds(

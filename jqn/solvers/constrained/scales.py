@@ -23,7 +23,7 @@ _LEAST_SPREAD = 1e3
 class Scales(NamedTuple):
     """How much the objective and each constraint change when x changes by its own size."""
 
-    length: Array  # A state keeps the longest. During a step, it is that of each variable.
+    length: Array  # A state keeps the longest guess. During a step, it is each variable's length.
     objective: Array
     constraints: Array
 
@@ -32,25 +32,35 @@ class Scales(NamedTuple):
         one = jnp.ones((), duals.values.dtype)
         return cls(one, one, jnp.ones_like(duals.values))
 
-    def update(
-        self, constraints: Constraints, point: Point, relative: Array, is_first: Array
-    ) -> "Scales":
+    def guess_length(
+        self, constraints: Constraints, point: Point, relative: Array, least: Array, is_first: Array
+    ) -> Array:
+        """The longest variable's size, if its magnitude is any guide to that."""
         # Where units differ, 1 is no guide to a size, so an infeasible x near 0 keeps the last one.
         is_far = self.violation(constraints, point.detail) > _MOST_FALL**2
         keeps = ~is_first & is_far & jnp.any(relative < 1)
-        length = jnp.maximum(
-            jnp.where(keeps, jnp.max(self.length), 1), inf_norm(point.x / relative)
-        )
-        slopes = constraints.gradient_norms(point.x, relative)
-        sizes = jnp.maximum(length * slopes, abs(point.detail.values))
+        least = jnp.where(keeps, jnp.max(self.length), least)
+        return jnp.maximum(least, inf_norm(point.x / relative))
+
+    def update(
+        self, constraints: Constraints, point: Point, new: Array, old: Array, is_first: Array
+    ) -> tuple["Scales", Array]:
+        """For ``new`` lengths. Also give the factor by which they alone shrink the objective's."""
+        slopes, old_slopes = constraints.gradient_norms(point.x, new, old)
+        slope, old_slope = inf_norm(point.grad * new), inf_norm(point.grad * old)
+
+        def shrinkage(new: Array, old: Array) -> Array:
+            return jnp.where((new < _MOST_FALL * old) & (new > 0), new / old, 1)
 
         def follow(old: Array, new: Array) -> Array:
             is_known = (new > 0) & jnp.isfinite(new)
             least = jnp.where(is_first, 0, _MOST_FALL * old)
             return jnp.where(is_known, jnp.maximum(new, least), old)
 
-        objective = follow(self.objective, length * inf_norm(point.grad * relative))
-        return Scales(length * relative, objective, follow(self.constraints, sizes))
+        factor, sizes = shrinkage(slope, old_slope), jnp.maximum(slopes, abs(point.detail.values))
+        objective = follow(factor * self.objective, slope)
+        sizes = follow(shrinkage(slopes, old_slopes) * self.constraints, sizes)
+        return Scales(self.length, objective, sizes), factor
 
     @property
     def slope(self) -> Array:
@@ -67,13 +77,6 @@ class Scales(NamedTuple):
         """Round-off explains part of the violation at a point far beyond this length."""
         rounding = float(jnp.finfo(point.x.dtype).eps) ** 0.5 * inf_norm(point.x / self.length)
         return self.violation(constraints, point.detail) / jnp.maximum(1, rounding)
-
-    def relative_violation(self, constraints: Constraints, point: Point) -> Array:
-        """Relative to each variable's own size, so that a huge one does not hide the others'."""
-        sizes = jnp.maximum(self.length / jnp.max(self.length), abs(point.x))
-        slopes = constraints.gradient_norms(point.x, sizes)
-        violations = constraints.violations(point.detail.values)
-        return inf_norm(violations / jnp.maximum(1, slopes))
 
     def infeasibility(self, constraints: Constraints, duals: Duals) -> Array:
         """The error in feasibility and complementarity."""
@@ -98,6 +101,13 @@ def relative_lengths(diagonal: Array) -> Array:
     """Each variable's length over the longest, from the diagonal of an inverse Hessian."""
     lengths = jnp.sqrt(diagonal / jnp.max(diagonal))
     return jnp.where(jnp.min(lengths) * _LEAST_SPREAD < 1, lengths, 1)
+
+
+def initial_diagonal(lengths: Array) -> Array:
+    """For L-BFGS-B, whose first step is as long as the root of this, and might overshoot."""
+    return (
+        relative_lengths((lengths / jnp.max(lengths)) ** 2) * jnp.minimum(1, jnp.max(lengths))
+    ) ** 2
 
 
 def estimate_diagonal(

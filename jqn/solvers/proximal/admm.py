@@ -6,7 +6,7 @@ See Boyd, Parikh, Chu, Peleato and Eckstein (2011), sections 3.1 and 3.4.
 import dataclasses
 import numbers
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack, cast
+from typing import Any, Unpack, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,33 +14,23 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Method, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.loop import solve_subproblem
 from jqn._loop.roundoff import is_finite, is_unbounded
-from jqn._loop.stopping import SubproblemRules
+from jqn._loop.status import is_converged
+from jqn._loop.stopping import StoppingRules
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import define_smooth, define_values
-from jqn._problem.options import checked_positive
-from jqn._pytree import PyTree, cond, record, static
-from jqn.solvers.proximal import admm_safeguards
-from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap, XSubproblem
+from jqn._problem.options import DEFAULTS, checked_positive
+from jqn._pytree import PyTree, cond, record, select, static
+from jqn.solvers.proximal import admm_finish, admm_safeguards, admm_x_step
+from jqn.solvers.proximal.admm_finish import Finish, Iterate
+from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap
 from jqn.solvers.proximal.admm_safeguards import ADMMDetail, ADMMState, Sizes
+from jqn.solvers.proximal.admm_x_step import XStep
 from jqn.solvers.proximal.operators import FlatProx, Prox
 from jqn.solvers.quasi_newton.lbfgs import LBFGS
 
 __all__ = ["init", "run", "update"]
-
-# L-BFGS cuts the gradient of each x-step by this, so its errors vanish with the residuals.
-_FORCING = 0.02
-_INNER_MAXITER = 200
-
-
-class _XStep(NamedTuple):
-    x: Array
-    point: Point | None  # of f at x, unless the caller's x-step found it
-    inner: PyTree
-    nfev: Array
-    at_round_off: Array
 
 
 @record
@@ -53,6 +43,7 @@ class ADMM(Method):
     inner: LBFGS | None
     adaptive: bool = static()
     is_constraint: bool = static()
+    may_use_defaults: bool = static(default=True)  # If not, `admm_finish.py` is not compiled.
 
     is_monotone = False
     is_definite = False
@@ -71,6 +62,7 @@ class ADMM(Method):
             inner = cast(GivenStep, self.x_step).placeholder_factors()
         scales = jnp.zeros(2, zero.dtype)
         state = ADMMState(start.x, zeros, zeros, zero + self.rho, inner, zero, scales, none, none)
+        state = self.upgraded_state(state, start.x)
         if previous is None:
             return state
         if previous.y.shape != zeros.shape:
@@ -87,9 +79,12 @@ class ADMM(Method):
         found = self._x_step(problem, old, target, context)
         ax, rmatvec = self.map.vjp(found.x)
         old_z = jnp.where(is_first, ax, old.z)
-        w = old_z + self.relaxation * (ax - old_z) + old.y / rho
-        z = self.prox.operator(w, 1 / rho)
-        y = rho * (w - z)
+        finish = cast(Finish, old.finish)
+        penalties = jnp.where(finish.is_running, finish.penalties, rho)
+        relaxed = jnp.where(finish.is_running, ax, old_z + self.relaxation * (ax - old_z))
+        w = relaxed + old.y / penalties
+        z = admm_finish.apply_prox(self.prox, w, penalties)
+        y = penalties * (w - z)
 
         if found.point is None:  # The optimality of the caller's x-step gives ∇f.
             gradient = jnp.where(is_first, 0, -rho * rmatvec(ax - target))
@@ -107,42 +102,92 @@ class ADMM(Method):
         new = admm_safeguards.adapt_penalty(old, new, sizes, eps) if self.adaptive else new
         new = new._replace(first_gradient=inf_norm(detail.dual + new.rho * rmatvec(detail.primal)))
 
+        new = new._replace(finish=finish.after(found.x, detail.primal, new.rho / rho))
+
+        tolerance, (primal_scale, dual_scale) = self.default_tolerance(eps), scales
+        is_small = inf_norm(reached.detail.primal) <= tolerance * primal_scale
+        is_small &= inf_norm(reached.detail.dual) <= tolerance * dual_scale
+        new, status, is_solved = self._check(
+            old, new, reached, found, w, sizes, is_small, context, eps
+        )
         is_broken = ~jnp.isfinite(jnp.sum(found.x) + jnp.sum(z) + jnp.sum(gradient))
         is_broken |= ~is_finite(reached) if self.inner else jnp.isnan(reached.value)
         status = first_that_holds(
             (is_broken, Status.NON_FINITE),
             (is_unbounded(problem, reached.value), Status.UNBOUNDED),
-            otherwise=admm_safeguards.check_stall(
-                reached, new, sizes, found.at_round_off, context, eps
-            ),
+            otherwise=status,
         )
-        tolerance, (primal_scale, dual_scale) = self.default_tolerance(eps), scales
-        is_small = inf_norm(reached.detail.primal) <= tolerance * primal_scale
-        is_small &= inf_norm(reached.detail.dual) <= tolerance * dual_scale
-        is_unsolved = (context.uses_defaults & ~is_small) | (is_first & (found.point is None))
+        is_unsolved = (context.uses_defaults & ~is_solved) | (is_first & (found.point is None))
         is_unsolved |= ~jnp.isfinite(reached.value)
         # x may stand still for many iterations while the multipliers grow.
         is_full = ~is_first & (sizes.primal <= tolerance**0.5 * primal_scale)
         return Step(reached, new, found.nfev + nfev, ~is_first, is_full, status, None, is_unsolved)
 
-    def _x_step(self, problem: Problem, old: ADMMState, target: Array, context: Context) -> _XStep:
-        if (given := self.x_step) is not None:
-            step = 1 / old.rho
-            factors = cond(old.age == 0, lambda: given.factorise(step), lambda: old.inner)
-            x = jnp.where(context.is_first, old.x, given.solve(target, step, factors))
-            return _XStep(x, None, factors, jnp.zeros((), jnp.int32), jnp.ones((), bool))
-        assert self.inner is not None
-        subproblem = XSubproblem(problem, self.map, target, old.rho)
-        maxiter = jnp.where(context.is_first, 0, _INNER_MAXITER)
-        budget = context.budget - (self.map.is_identity & ~context.is_first).astype(jnp.int32)
-        rules = SubproblemRules.of(_FORCING * old.first_gradient, maxiter, jnp.maximum(1, budget))
-        end = solve_subproblem(subproblem, self.inner, rules, old.x, old.inner)
-        inner = self.inner.for_next_problem(end.method_state)
-        at_round_off = end.status == Status.CONVERGED_PRECISION.value
-        return _XStep(end.point.x, subproblem.unwrap(end.point), inner, end.nfev, at_round_off)
+    def _x_step(self, problem: Problem, old: ADMMState, target: Array, context: Context) -> XStep:
+        if self.inner is None:
+            return admm_x_step.by_caller(cast(GivenStep, self.x_step), old, target, context)
+        prox = self.prox if self.may_use_defaults else None
+        return admm_x_step.by_lbfgs(self.inner, problem, self.map, prox, old, target, context)
+
+    def _check(
+        self,
+        old: ADMMState,
+        new: ADMMState,
+        point: Point,
+        found: XStep,
+        w: Array,
+        sizes: Sizes,
+        is_small: Array,
+        context: Context,
+        eps: float,
+    ) -> tuple[ADMMState, Array, Array]:
+        """The state to go on with, the status, and whether the default tests hold."""
+        before, finish = cast(Finish, old.finish), cast(Finish, new.finish)
+        at, uses_defaults = Iterate(new.x, w, new.z, point.value), context.uses_defaults
+        at_round_off = found.status == Status.CONVERGED_PRECISION.value
+
+        def stall(rounding: Array | float) -> Array:
+            return admm_safeguards.check_stall(
+                point, new, sizes, at_round_off, rounding, context, eps
+            )
+
+        if not self.may_use_defaults:
+            return new, stall(0.0), is_small
+        if self.inner is None:
+            is_settled, rounding = cond(
+                uses_defaults & (is_small | context.is_stalled),
+                lambda: admm_finish.has_settled(
+                    self.prox, self.map, finish, at, new.x - old.x, eps
+                ),
+                lambda: (jnp.logical_not(uses_defaults), jnp.zeros_like(new.rho)),
+            )
+            status = stall(rounding)
+            waits = is_converged(status) & ~is_settled
+            return (
+                new,
+                first_that_holds((waits, Status.RUNNING), otherwise=status),
+                is_small & is_settled,
+            )
+
+        is_exact = context.is_first & (sizes.primal + sizes.dual == 0)
+        checked, status, is_lost = cond(
+            before.is_running | is_exact,
+            lambda: admm_finish.check_multipliers(
+                self.prox, self.map, before, finish, at, found.status, eps
+            ),
+            lambda: (finish, jnp.int32(Status.RUNNING), jnp.zeros((), bool)),
+        )
+        is_due = ~context.is_first & (
+            is_small | context.is_stalled | (found.status != Status.CONVERGED_GTOL.value)
+        )
+        finish = select(before.is_running, checked, finish.begin_if(is_due, new.rho, uses_defaults))
+        status = jnp.where(
+            before.is_running, status, jnp.where(uses_defaults, Status.RUNNING.value, stall(0.0))
+        )
+        return new._replace(finish=finish), status, is_converged(status) | (is_exact & ~is_lost)
 
     def _point_to_return(
-        self, problem: Problem, found: _XStep, detail: ADMMDetail, context: Context
+        self, problem: Problem, found: XStep, detail: ADMMDetail, context: Context
     ) -> tuple[Point, Array]:
         """With no A it is z if possible, which has the exact zeros. Also give its evaluations."""
         none, cost_at_x = jnp.zeros((), jnp.int32), int(found.point is None)
@@ -174,7 +219,13 @@ class ADMM(Method):
     def without_callables(self: Any) -> Any:
         is_kept = self.map.kind == "a matrix"
         kept = self.map if is_kept else dataclasses.replace(self.map, function=None)
-        return dataclasses.replace(self, prox=None, x_step=None, map=kept)
+        return dataclasses.replace(self, prox=None, x_step=None, map=kept, may_use_defaults=True)
+
+    def state_in_format(self, state: ADMMState, version: int) -> ADMMState:
+        return state if version >= 2 else state._replace(finish=None)
+
+    def upgraded_state(self, state: ADMMState, x: Any) -> ADMMState:
+        return state._replace(finish=Finish.initial(state.x, state.z))
 
     def is_valid(self) -> Array:
         in_range = (self.relaxation > 0) & (self.relaxation < 2) & (self.rho > 0)
@@ -298,6 +349,9 @@ def run(
             LBFGS.parse(10, "zoom", None, problem) if x_step is None else None,
             bool(adaptive),
             is_constraint=flat_prox.penalty is None,
+            may_use_defaults=StoppingRules.parse(
+                problem.dtype, DEFAULTS | options
+            ).may_use_defaults(),
         )
 
     how = define_smooth if x_step is None else define_values
@@ -337,6 +391,7 @@ def update(
             raise ValueError(f"Give update the A that init was given, which was {old.kind}.")
         given = GivenStep.parse(x_step, factorise, args, image, problem)
         flat_prox = FlatProx.parse(prox, problem, image.outputs)
+        method = dataclasses.replace(method, may_use_defaults=state._rules.may_use_defaults())
         return dataclasses.replace(method, prox=flat_prox, map=image, x_step=given)
 
     how = define_smooth if x_step is None else define_values

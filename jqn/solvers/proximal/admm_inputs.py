@@ -85,9 +85,13 @@ class XSubproblem(Subproblem):
 
     def evaluate(self, x: Array) -> Point:
         point, (image, rmatvec) = self.objective.evaluate(x), self.map.vjp(x)
+        value, slope = self.penalty(image)
+        return self.wrap(point, point.value + value, point.grad + rmatvec(slope))
+
+    def penalty(self, image: Array) -> tuple[Array, Array]:
+        """Its value, and its gradient by A·x."""
         gap = image - self.target
-        value = point.value + self.rho * dot(gap, gap) / 2
-        return self.wrap(point, value, point.grad + self.rho * rmatvec(gap))
+        return self.rho * dot(gap, gap) / 2, self.rho * gap
 
     def placeholder(self, x: Array) -> Point:
         point = self.objective.placeholder(x)

@@ -9,6 +9,7 @@ from jqn._linalg.vectors import inf_norm, norm
 from jqn._loop import Context, Status, first_that_holds
 from jqn._problem import Point
 from jqn._pytree import PyTree, stored
+from jqn.solvers.proximal.admm_finish import Finish
 
 # ρ changes only so often, and from then on the convergence theory for a fixed ρ holds.
 _MOST_CHANGES = 40
@@ -38,6 +39,7 @@ class ADMMState(NamedTuple):
     scales: Array  # the largest terms seen in the primal and in the dual residual
     changes: Array  # of ρ
     age: Array  # iterations with this ρ
+    finish: Finish | None = None  # Format 1 has none.
 
 
 class Sizes(NamedTuple):
@@ -76,12 +78,14 @@ def check_stall(
     state: ADMMState,
     sizes: Sizes,
     x_at_round_off: Array,
+    rounding: Array | float,
     context: Context,
     eps: float,
 ) -> Array:
+    """``rounding`` is that of A·x, which exceeds its own where A cancels an offset in x."""
     (primal_scale, dual_scale), noise = state.scales, eps ** (2 / 3)
     dual = inf_norm(point.detail.dual)
-    is_still = sizes.z_change + sizes.primal <= noise * primal_scale
+    is_still = sizes.z_change + sizes.primal <= noise * primal_scale + rounding
     # A large ρ also keeps z still, and then it is ρ that magnifies the round-off.
     is_explained = (dual <= eps ** (1 / 3) * dual_scale) | (dual >= noise * sizes.penalty_gradient)
     at_round_off = is_still & ((dual <= noise * sizes.dual_terms) | (x_at_round_off & is_explained))

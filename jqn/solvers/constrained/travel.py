@@ -1,0 +1,69 @@
+"""How far each variable has come, which is a length that no choice of unit or origin affects.
+
+The magnitude of x is a good first guess at its length in most problems. At default tolerances, the
+distances here correct that guess where they contradict it.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jqn._linalg.vectors import inf_norm
+from jqn._problem import Box, Point
+from jqn._pytree import stored
+from jqn.solvers.constrained.constraints import Constraints
+
+# A length stays between these multiples of the distance. The range is wide, so that a problem in
+# ordinary units keeps its first guess.
+_SHORTEST, _LONGEST = 0.01, 10.0
+# x may pass near its start by chance, so a distance falls by no more than this in one iteration.
+_MOST_FALL = 0.1
+# A minimiser cuts each entry of the gradient to far less than this part of its largest.
+_UNBALANCED = 0.1
+
+
+@stored
+class Travel(NamedTuple):
+    start: Array
+    distance: Array  # from the start; 0 if nothing is known of the variable
+    slopes: Array  # the largest that the objective has had
+
+    def to(self, point: Point) -> "Travel":
+        distance = jnp.maximum(abs(point.x - self.start), _MOST_FALL * self.distance)
+        return Travel(self.start, distance, jnp.maximum(self.slopes, abs(point.grad)))
+
+    def only_if(self, is_wanted: Array | bool) -> "Travel":
+        """Otherwise, one that corrects no length."""
+        start, distance = (jnp.where(is_wanted, a, 0) for a in (self.start, self.distance))
+        return Travel(start, distance, self.slopes)
+
+    def toward_feasibility(self, constraints: Constraints, point: Point) -> Array:
+        """For a variable that has not moved: how far it would have to go to end the violation."""
+        values = point.detail.values
+        weights = jnp.where(constraints.violations(values) > 0, 1 / values, 0)
+        distance = 1 / abs(constraints.vjp(point.x)[1](weights))
+        return jnp.where((point.x == self.start) & (distance < jnp.inf), distance, 0)
+
+    def toward_stationarity(self, box: Box, point: Point) -> Array:
+        """For a variable whose slope has not fallen: how far it must go to gain as others have.
+
+        Its short distance makes the weights of its constraints huge. They then hold it in a valley
+        too narrow for the curvature check, and so keep the distance short.
+        """
+        residual = abs(box.reduced_gradient(point._replace(grad=point.detail.gradient)))
+        distance = inf_norm(self.slopes * (point.x - self.start)) / self.slopes
+        return jnp.where((residual > _UNBALANCED * self.slopes) & (distance < jnp.inf), distance, 0)
+
+    def limit(self, lengths: Array) -> Array:
+        """These lengths, as far as the distances bear them out."""
+        limited = jnp.clip(lengths, _SHORTEST * self.distance, _LONGEST * self.distance)
+        # A length that is too long does more harm: a subproblem may then run away.
+        is_too_long = (self.start != 0) & (_SHORTEST * lengths > abs(self.start))
+        return jnp.where(
+            self.distance > 0, limited, jnp.where(is_too_long, abs(self.start), lengths)
+        )
+
+    def of_moved(self, lengths: Array) -> Array:
+        """With 0 for a variable that has stayed while others moved: its unit is still unknown."""
+        return jnp.where((self.distance > 0) | (inf_norm(self.distance) == 0), lengths, 0)
