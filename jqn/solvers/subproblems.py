@@ -56,8 +56,8 @@ def solve_and_check(
             agrees. ``gtol`` may ask for more than rounding allows.
     """
     loop = initial_loop(method, method.placeholder(problem, x), method_state).with_sizes()
-    loop = loop._replace(x_scale=loop.x_scale * diagonal**0.5, distance=distance)
-    loop = loop._replace(next_check=rules.gtol)
+    x_scale = jnp.ones_like(x) * diagonal**0.5
+    loop = loop._replace(x_scale=x_scale, distance=distance, next_check=rules.gtol)
     options = vars(rules) | {"gtol": jnp.maximum(rules.gtol, small)}
     rules = _CheckedRules(**options, is_checked=is_checked)
     return iterate(problem, method, rules, None, with_verification(loop), is_warm=True)
