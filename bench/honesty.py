@@ -240,7 +240,8 @@ def main() -> None:
             for family in FAMILIES:
                 found = measure(name, family, dtype, options.count, options.size, options.seed)
                 solved = found.is_solved[found.is_resolvable]
-                cells.append(f"{found.is_false.sum()}, {solved.sum() / max(1, solved.size):.0%}")
+                share = f"{solved.mean():.0%}" if solved.size else "none resolvable"
+                cells.append(f"{found.is_false.sum()}, {share}")
                 totals[group].update(
                     solves=options.count,
                     false=int(found.is_false.sum()),

@@ -7,7 +7,8 @@ from bench import honesty
 from bench.known_answers import FAMILIES, draw
 
 # One of each kind of step, in the harder precision; and the default solvers in the other too.
-NAMES = ["lbfgs", "bfgs", "newton_cg", "lbfgsb", "owlqn"]
+NAMES = ["lbfgs", "bfgs", "newton_cg", "lbfgsb", "owlqn", "admm", "augmented_lagrangian"]
+NAMES += ["levenberg_marquardt", "newton_raphson", "nelder_mead"]
 CASES = [*((name, "float32") for name in NAMES), ("lbfgs", "float64")]
 
 
