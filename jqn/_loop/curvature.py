@@ -33,6 +33,8 @@ _MOST_SCALING_PROBES = 12
 # Conjugate gradients get this many steps, and one more for every few iterations, since a solve that
 # was slow has a wide spectrum. Rounding makes n steps too few, so they get up to `_SWEEPS` times n.
 _LEAST_STEPS, _ITERATIONS_PER_STEP, _MOST_STEPS, _SWEEPS = 20, 4, 200, 4
+# The first steps are always taken, since a residual within rounding may still hide a valley.
+_FIRST_STEPS = 4
 # Probes in a row that may be stretched or shortened, and trials of the Newton step.
 _MOST_RETRIES, _MOST_TRIALS = 3, 8
 # In a direction with no positive curvature, the step is this many probes long.
@@ -72,7 +74,7 @@ class CheckState(NamedTuple):
         return self.stage > _CONFIRMING
 
     @property
-    def has_tried(self) -> Array:
+    def is_trying(self) -> Array:
         """Whether its probe is the Newton step."""
         return self.stage == _TRYING
 
@@ -83,7 +85,7 @@ class CheckState(NamedTuple):
         noise = relative_error(eps) * abs(point.value)
         curvature = 2 * self.hidden_gain
         return Probe(
-            self.is_running, self.has_tried, self.step, noise, curvature, self.must_rescale
+            self.is_running, self.is_trying, self.step, noise, curvature, self.must_rescale
         )
 
 
@@ -115,6 +117,7 @@ class Findings(NamedTuple):
     """What a check has measured, once it has the lengths."""
 
     excess: Array  # the Newton step over the tolerance
+    is_gradient_step_long: Array  # A step down the scaled gradient exceeds the tolerance.
     is_round_off: Array  # Rounding x explains the whole gradient.
     is_steep: Array  # Even a step down the scaled gradient would go far.
     is_badly_scaled: Array
@@ -159,8 +162,9 @@ def advance(check: CheckState, site: Site, probed: Point) -> tuple[CheckState, F
         _equilibrate(check, difference, resolution.radius, site.eps),
         _conjugate_gradient_step(check, site, difference, resolution),
     )
-    following = select(check.has_tried, _backtrack(check), following)
-    return _try_if_worthwhile(following, site, resolution)
+    following = select(check.is_trying, _backtrack(check), following)
+    findings = _findings(following, site, resolution)
+    return _try_if_worthwhile(following, site, resolution, findings), findings
 
 
 def step_tolerance(eps: float) -> float:
@@ -274,7 +278,7 @@ def _conjugate_gradient_step(
     in_valley = ~is_first & (check.in_valley | (is_retried & is_finite))
     is_left = inf_norm(lengths * residual) > resolution.noise
     is_left |= in_valley | (site.is_stuck & (count < min(2 * s.size, _LEAST_STEPS)))
-    is_left = (is_left | (count < min(s.size, _SWEEPS))) & (count < most)
+    is_left = (is_left | (count < min(s.size, _FIRST_STEPS))) & (count < most)
     goes_on = barrier(is_retried | ((size > 0) & (is_first | (is_convex & is_left))))
     return check._replace(
         stage=jnp.where(goes_on, _CONJUGATING, _TRYING),
@@ -296,35 +300,42 @@ def _backtrack(check: CheckState) -> CheckState:
     )
 
 
-def _try_if_worthwhile(
-    check: CheckState, site: Site, resolution: _Resolution
-) -> tuple[CheckState, Findings]:
-    """A gain that f cannot show counts only if a step down the scaled gradient would find it."""
-    lengths, eps, x = check.lengths, site.eps, site.point.x
-    precision = 1 / _tolerance(site, lengths * resolution.typical)
-    excess = inf_norm(check.solution * precision)
-    downhill = jnp.where(check.residual == 0, 0, abs(lengths * (lengths * site.gradient)))
-    is_missed = inf_norm(lengths * (lengths * site.gradient) * precision) > 1
-    far = step_tolerance(eps) ** 0.5 * site.distance + eps**0.75 * abs(x)
+def _findings(check: CheckState, site: Site, resolution: _Resolution) -> Findings:
+    lengths, eps, point = check.lengths, site.eps, site.point
+    inverse_tolerance = 1 / _tolerance(site, lengths * resolution.typical)
+    gradient_step = abs(lengths * (lengths * site.gradient))
+    # The gain of that step must exceed the rounding of f, and its length that of x, by a margin.
+    is_steep = resolution.slope**2 > eps * abs(point.value) + eps**1.5 * abs(site.reduction)
+    far = step_tolerance(eps) ** 0.5 * site.distance + eps**0.75 * abs(point.x)
+    is_steep &= jnp.any(jnp.where(check.residual == 0, 0, gradient_step) > far)
     x_scale, is_badly_scaled = _compare_scales(site, lengths)
+    return Findings(
+        excess=inf_norm(check.solution * inverse_tolerance),
+        is_gradient_step_long=inf_norm(gradient_step * inverse_tolerance) > 1,
+        is_round_off=(resolution.slope > 0) & (resolution.slope <= 4 * resolution.noise),
+        is_steep=is_steep,
+        is_badly_scaled=is_badly_scaled,
+        x_scale=x_scale,
+    )
 
-    is_whole, has_faded = check.retries == 0, _has_faded(site, resolution)
-    hidden_gain = jnp.where(is_missed & is_whole, check.gain, 0)
-    must_rescale = (is_missed | site.is_stuck) & is_badly_scaled & site.can_rescale
-    is_visible = check.gain > relative_error(eps) * abs(site.point.value)
-    is_worthwhile = must_rescale | ((excess > 1) & (is_visible | (hidden_gain > 0)))
-    is_worthwhile &= ~has_faded
-    ends = check.has_tried & ~(is_worthwhile & (check.retries < _MOST_TRIALS))
+
+def _try_if_worthwhile(
+    check: CheckState, site: Site, resolution: _Resolution, findings: Findings
+) -> CheckState:
+    """A gain that f cannot show counts only if a step down the scaled gradient would find it."""
+    is_long, is_whole = findings.is_gradient_step_long, check.retries == 0
+    hidden_gain = jnp.where(is_long & is_whole, check.gain, 0)
+    must_rescale = (is_long | site.is_stuck) & findings.is_badly_scaled & site.can_rescale
+    is_visible = check.gain > relative_error(site.eps) * abs(site.point.value)
+    is_worthwhile = must_rescale | ((findings.excess > 1) & (is_visible | (hidden_gain > 0)))
+    is_worthwhile &= ~_has_faded(site, resolution)
+    ends = check.is_trying & ~(is_worthwhile & (check.retries < _MOST_TRIALS))
     following = check._replace(
-        step=jnp.where(check.has_tried, check.solution, check.step),
+        step=jnp.where(check.is_trying, check.solution, check.step),
         hidden_gain=hidden_gain,
         must_rescale=must_rescale,
     )
-    is_round_off = (resolution.slope > 0) & (resolution.slope <= 4 * resolution.noise)
-    is_steep = resolution.slope**2 > eps * abs(site.point.value) + eps**1.5 * abs(site.reduction)
-    is_steep &= jnp.any(downhill > far)
-    findings = Findings(excess, is_round_off, is_steep, is_badly_scaled, x_scale)
-    return following.end_unless(~ends), findings
+    return following.end_unless(~ends)
 
 
 def _has_faded(site: Site, resolution: _Resolution) -> Array:

@@ -1,7 +1,7 @@
 """The one loop that drives every method: take its step, and check for termination."""
 
 import dataclasses
-from typing import Any, cast
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jqn._loop.state import LoopState, State
 from jqn._loop.status import Status, first_that_holds, is_converged, is_running
 from jqn._loop.stopping import Change, Measures, StoppingRules, check_termination
 from jqn._loop.trace import Trace, write_row
-from jqn._loop.verification import verify, with_verification
+from jqn._loop.verification import verify
 from jqn._problem import Point, Problem
 from jqn._pytree import PyTree, select, while_loop
 
@@ -80,22 +80,6 @@ def _context(rules: StoppingRules, loop: LoopState, is_warm: bool, eps: float) -
     )
 
 
-def solve_subproblem(
-    problem: Any,
-    method: Method,
-    rules: StoppingRules,
-    x: Array,
-    method_state: PyTree,
-    x_scale: Array | None = None,
-) -> LoopState:
-    """A whole solve within another method's step. With an ``x_scale``, it checks curvature."""
-    loop = initial_loop(method, method.placeholder(problem, x), method_state)
-    if x_scale is not None:
-        scaled = method.rescale(method_state, x_scale, is_initial=True) or method_state
-        loop = with_verification(loop.with_sizes()._replace(method_state=scaled, x_scale=x_scale))
-    return iterate(problem, method, rules, None, loop, is_warm=True)
-
-
 def initial_loop(method: Method, start: Point, method_state: PyTree) -> LoopState:
     zero = jnp.zeros((), jnp.int32)
     return LoopState(
@@ -115,8 +99,8 @@ def _apply_step(
     problem: Problem, method: Method, rules: StoppingRules, old: LoopState, step: Step
 ) -> LoopState:
     """Count the step, measure convergence, and find the status."""
-    is_checked = old.verification is not None
-    counts = step.moved & ~old.verification.is_counted if is_checked else step.moved
+    has_check = old.verification is not None
+    counts = step.moved & ~old.verification.is_counted if has_check else step.moved
     point, nit, nfev = step.point, old.nit + counts.astype(np.int32), old.nfev + step.nfev
     optimality, previous = inf_norm(method.optimality(point)), old.point
     measures = old.measures.update(point.value, optimality, inf_norm(point.x), ~old.started)
@@ -128,7 +112,7 @@ def _apply_step(
     if step.is_unsolved is not None:
         tested = tested._replace(optimality=jnp.where(step.is_unsolved, np.inf, tested.optimality))
     threshold = rules.threshold(method.default_tolerance(problem.eps), tested)
-    if is_checked:
+    if has_check:
         threshold = jnp.minimum(threshold, cast(Array, old.next_check))
     tolerance = threshold, method.converged
     status = first_that_holds(
@@ -137,7 +121,7 @@ def _apply_step(
     )
     loop = old._replace(point=point, method_state=step.state, measures=measures, status=status)
     # A minimiser reads these only in the curvature check.
-    if old.distance is not None and (is_checked or not method.checks_curvature):
+    if old.distance is not None and (has_check or not method.checks_curvature):
         reduction = jnp.where(old.started, old.point.value - point.value, 0)
         reduction += cast(Array, old.reduction)
         loop = loop._replace(
@@ -158,8 +142,8 @@ def _keep_best(method: Method, loop: LoopState, step: Step, is_first: Array) -> 
     """Keep the best point of a method that is not monotone, and go back to it after a failure."""
     if loop.best is None:
         return loop
-    is_checked = True if step.check is None else step.check.is_due
-    is_best = is_checked & is_finite(loop.point) & method.is_better(loop.point, loop.best)
+    is_tested = True if step.check is None else step.check.is_due
+    is_best = is_tested & is_finite(loop.point) & method.is_better(loop.point, loop.best)
     best = select(is_first | is_best, loop.point, loop.best)
     stays = is_running(loop.status) | is_converged(loop.status)
     return loop._replace(point=select(stays, loop.point, best), best=best)

@@ -1,4 +1,4 @@
-"""How a method of multipliers proves a default success, in any units.
+"""Solves within another method's step, and how a method of multipliers proves a default success.
 
 The minimiser of an augmented Lagrangian solves the problem exactly, once each constraint is shifted
 by its residual (Bertsekas 1982, chapter 2). So two tests suffice. The subproblem passes the
@@ -13,16 +13,19 @@ from jax import Array, lax
 
 from jqn._linalg.dense import columns_of, row_norms
 from jqn._linalg.vectors import pseudorandom
-from jqn._loop import Method
+from jqn._loop import Method, Status
 from jqn._loop.loop import initial_loop, iterate
 from jqn._loop.state import LoopState
-from jqn._loop.stopping import SubproblemRules
+from jqn._loop.status import is_converged
+from jqn._loop.stopping import StoppingRules, SubproblemRules
 from jqn._loop.verification import with_verification
 from jqn._pytree import PyTree, record
 
-# Beyond this many unknowns, the norms of a matrix's rows are estimated from as many probes.
-_PROBES = 32
-# A solution at 0 has no size, so this part of the distance stands in, as in the curvature check.
+# A penalty grows tenfold unless its residual falls to a quarter (Bertsekas 1982).
+SUFFICIENT_FALL, PENALTY_GROWTH = 0.25, 10.0
+# Beyond this many unknowns, the norms of a matrix's rows are estimated from as many products.
+_SKETCH_SIZE = 32
+# A solution at 0 has no size, so this part of the distance stands in.
 _LEAST_SIZE = 1e-3
 # A residual is a sum of terms, which together are off by a few roundings.
 _ROUNDINGS = 2.0
@@ -30,10 +33,25 @@ _ROUNDINGS = 2.0
 
 @record
 class _CheckedRules(SubproblemRules):
-    is_checked: Array
+    is_check_wanted: Array
 
     def wants_check(self) -> Array:
-        return self.is_checked
+        return self.is_check_wanted
+
+
+def solve_subproblem(
+    problem: Any,
+    method: Method,
+    rules: StoppingRules,
+    x: Array,
+    method_state: PyTree,
+    sizes: dict[str, Any] | None = None,
+) -> LoopState:
+    """With ``sizes``, which replace those of a fresh `LoopState`, it can check curvature."""
+    loop = initial_loop(method, method.placeholder(problem, x), method_state)
+    if sizes is not None:
+        loop = with_verification(loop.with_sizes()._replace(**sizes))
+    return iterate(problem, method, rules, None, loop, is_warm=True)
 
 
 def solve_and_check(
@@ -45,9 +63,9 @@ def solve_and_check(
     diagonal: Array | float,
     distance: Array,
     small: Array,
-    is_checked: Array,
+    wants_check: Array,
 ) -> LoopState:
-    """Solve a subproblem, and end with the curvature check if it ``is_checked``.
+    """Solve a subproblem, and end with the curvature check if the caller ``wants_check``.
 
     Args:
         diagonal: The initial matrix that ``method_state`` holds.
@@ -55,12 +73,16 @@ def solve_and_check(
         small: A solve that is stuck at an optimality below this has converged, if the check
             agrees. ``gtol`` may ask for more than rounding allows.
     """
-    loop = initial_loop(method, method.placeholder(problem, x), method_state).with_sizes()
     x_scale = jnp.ones_like(x) * diagonal**0.5
-    loop = loop._replace(x_scale=x_scale, distance=distance, next_check=rules.gtol)
+    sizes = {"x_scale": x_scale, "distance": distance, "next_check": rules.gtol}
     options = vars(rules) | {"gtol": jnp.maximum(rules.gtol, small)}
-    rules = _CheckedRules(**options, is_checked=is_checked)
-    return iterate(problem, method, rules, None, with_verification(loop), is_warm=True)
+    rules = _CheckedRules(**options, is_check_wanted=wants_check)
+    return solve_subproblem(problem, method, rules, x, method_state, sizes)
+
+
+def has_failed(status: Array) -> Array:
+    """A subproblem that has only run out of iterations is continued by the next."""
+    return ~is_converged(status) & (status != Status.MAX_ITERATIONS.value)
 
 
 def negligible_change(x: Array, distance: Array, fraction: float, eps: float) -> Array:
@@ -71,10 +93,10 @@ def negligible_change(x: Array, distance: Array, fraction: float, eps: float) ->
 
 def scaled_row_norms(matvec: Callable[[Array], Array], scales: Array) -> Array:
     """How much each entry of a linear function changes when its argument does by ``scales``."""
-    if scales.size <= _PROBES:
+    if scales.size <= _SKETCH_SIZE:
         return row_norms(columns_of(lambda v: matvec(v * scales), scales).T)
 
     def add(seed: Array, squares: Array) -> Array:
         return squares + matvec(jnp.sign(pseudorandom(scales, 7 * seed)) * scales) ** 2
 
-    return jnp.sqrt(lax.fori_loop(0, _PROBES, add, matvec(0 * scales)) / _PROBES)
+    return jnp.sqrt(lax.fori_loop(0, _SKETCH_SIZE, add, matvec(0 * scales)) / _SKETCH_SIZE)

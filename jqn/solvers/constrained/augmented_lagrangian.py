@@ -2,7 +2,8 @@
 
 This is algorithm 4.1 of Birgin and Martínez (2014), with L-BFGS-B for the subproblems and Newton
 steps (`polish.py`) for the last digits. `safeguards.py` updates the multipliers and the penalty,
-and `scales.py` frees the comparison of the objective and the constraints from their units.
+and `scales.py` frees the comparison of the objective and the constraints from their units. At
+default tolerances, `travel.py` corrects the scales and `subproblems.py` proves a success.
 """
 
 import dataclasses
@@ -14,7 +15,6 @@ from jax import Array
 
 from jqn._linalg.vectors import inf_norm, pseudorandom, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.loop import solve_subproblem
 from jqn._loop.roundoff import is_unbounded
 from jqn._loop.state import LoopState
 from jqn._loop.stopping import StoppingRules, SubproblemRules
@@ -22,7 +22,7 @@ from jqn._problem import Args, Box, Fun, Jac, Point, Problem
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import Subproblem
 from jqn._problem.options import DEFAULTS, Constrained
-from jqn._pytree import PyTree, record, select, static
+from jqn._pytree import PyTree, cond, record, select, static
 from jqn.solvers.constrained import safeguards
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
 from jqn.solvers.constrained.polish import newton_steps, polishing_key
@@ -30,13 +30,17 @@ from jqn.solvers.constrained.safeguards import LagrangianState, with_diagonal
 from jqn.solvers.constrained.scales import Scales, estimate_diagonal, initial_diagonal
 from jqn.solvers.constrained.travel import Travel
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB, LBFGSBState
-from jqn.solvers.subproblems import solve_and_check
+from jqn.solvers.subproblems import solve_and_check, solve_subproblem
 
 __all__ = ["init", "run", "update"]
 
 _DEFAULT_MAXITER, _INNER_MAXITER = 200, 2000
 # An iterate with this many times the violation has followed the objective away from feasibility.
 _RUNAWAY = 10.0
+# A variable that still has this many times its distance to go was checked with wrong weights.
+_FAR_SHORT = 10.0
+# A guess at the lengths that has proved far too long is divided by this.
+_SHRINKAGE = 100.0
 # A point that is moved by this fraction of its size leaves any line of symmetry.
 _PERTURBATION = 0.01
 
@@ -109,19 +113,19 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def step(self, problem: Problem, old: Point, state: LagrangianState, context: Context) -> Step:
         is_first, eps = context.is_first, self.eps
-        is_checked = context.uses_defaults & ~is_first & state.is_near_end
+        checks = context.uses_defaults & ~is_first & state.is_near_end
         guess, travel = state.scales.length, cast(Travel, state.travel)
         state = state.with_length(travel.limit(guess * state.relative_lengths))
-        inner = self._solve_subproblem(problem, old, state, is_checked, context)
+        inner = self._solve_subproblem(problem, old, state, checks, context)
         point = Subproblem.unwrap(inner.point)
         point, is_rejected = self._accept_or_reject(old, point, state, context)
         state = self._keep_curvature(state, inner, old, is_rejected)
         state, nfev = self._estimate_lengths(problem, point, state, inner.nfev, context)
-        travel, is_checked = self._update_travel(point, state, is_rejected, is_checked, context)
+        travel, checks = self._update_travel(point, state, is_rejected, checks, context)
         state, guess = self._update_scales(point, state, travel, guess, is_rejected, context)
         point, state, nfev = self._polish(problem, point, state, nfev, context)
         progress = safeguards.measure_progress(
-            self, state, old, point, inner, is_rejected, is_checked, context.uses_defaults, is_first
+            self, state, old, point, inner, is_rejected, checks, context.uses_defaults, is_first
         )
         state = safeguards.update_multipliers(state, point, eps)
         state = safeguards.update_penalty(state, progress, self.uses_multipliers, eps)
@@ -129,11 +133,7 @@ class AugmentedLagrangian(ConstrainedMethod):
             (is_unbounded(problem, point.value) & ~is_first, Status.UNBOUNDED),
             otherwise=safeguards.check_progress(state, progress, context.uses_defaults, eps),
         )
-        # ftol and xtol apply only to steps between points that nearly meet the KKT conditions.
-        tolerance = self.default_tolerance(eps)
-        is_full = ~is_first & ~is_rejected & (progress.infeasibility <= tolerance)
-        is_full &= jnp.maximum(progress.error, progress.relative_violation) <= tolerance**0.5
-        is_solved = progress.is_checked & progress.is_negligible & (progress.error <= tolerance)
+        is_full, is_solved = progress.meets(self.default_tolerance(eps))
         is_unsolved = context.uses_defaults & ~is_solved & (inf_norm(self.optimality(point)) > 0)
         state = state.with_length(guess)
         return Step(point, state, nfev, ~is_first, is_full, status, is_unsolved=is_unsolved)
@@ -143,7 +143,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         problem: Problem,
         point: Point,
         state: LagrangianState,
-        is_checked: Array,
+        checks: Array,
         context: Context,
     ) -> LoopState:
         """On the first pass this only evaluates the start."""
@@ -152,7 +152,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         if not self.uses_multipliers:
             # A penalty alone would lead away from a solution, which could then never be checked.
             is_near = scales.infeasibility(constraints, point.detail) <= self.eps ** (1 / 3)
-            multipliers = jnp.where(is_first | (is_checked & is_near), multipliers, 0)
+            multipliers = jnp.where(is_first | (checks & is_near), multipliers, 0)
         weights = jnp.where(is_first, 0, scales.weights(state.penalty))
         subproblem = AugmentedObjective(problem, constraints, multipliers, weights)
         maxiter = jnp.where(is_first, 0, _INNER_MAXITER)
@@ -166,7 +166,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         sizes = state.inner.model.history.diagonal, abs(x - cast(Travel, state.travel).start)
         slope = jnp.maximum(scales.objective, state.first_scale) / jnp.max(scales.length)
         small = self.default_tolerance(self.eps) * slope
-        return solve_and_check(subproblem, solver, rules, x, state.inner, *sizes, small, is_checked)
+        return solve_and_check(subproblem, solver, rules, x, state.inner, *sizes, small, checks)
 
     def _perturb(self, point: Point, state: LagrangianState, is_first: Array) -> Array:
         """On a bound or at a standstill, symmetry may hold a gradient at zero for ever."""
@@ -205,11 +205,15 @@ class AugmentedLagrangian(ConstrainedMethod):
     def _estimate_lengths(
         self, problem: Problem, point: Point, state: LagrangianState, nfev: Array, context: Context
     ) -> tuple[LagrangianState, Array]:
-        if self.polishing is None:  # The problem has no second derivatives, or is large.
+        if self.polishing is None:  # Second derivatives are missing, costly or unwanted.
             return state, nfev
         is_wanted = context.is_first & ~jnp.any(state.inner.model.used) & (context.budget > nfev)
         is_wanted &= jnp.all(context.x_scale == 1)
-        diagonal, is_new = estimate_diagonal(problem, self.constraints, point, is_wanted)
+        diagonal, is_new = cond(
+            is_wanted,
+            lambda: estimate_diagonal(problem, self.constraints, point),
+            lambda: (jnp.ones_like(point.x), is_wanted),
+        )
         inner = select(is_new, with_diagonal(state.inner, diagonal), state.inner)
         return state._replace(inner=inner), nfev + is_new.astype(nfev.dtype)
 
@@ -218,20 +222,20 @@ class AugmentedLagrangian(ConstrainedMethod):
         point: Point,
         state: LagrangianState,
         is_rejected: Array,
-        is_checked: Array,
+        checks: Array,
         context: Context,
     ) -> tuple[Travel, Array]:
         """Also say whether the check stands: it does not if its weights prove far too large."""
         old = cast(Travel, state.travel)
         if not self.may_use_defaults:
-            return old.only_if(False), is_checked
+            return old.only_if(False), checks
         new = old.to(point)
         feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(self.constraints, point))
-        stationary = jnp.where(is_checked, new.toward_stationarity(self.box, point), 0)
-        is_checked &= jnp.all(stationary <= _RUNAWAY * jnp.maximum(old.distance, new.distance))
+        stationary = jnp.where(checks, new.toward_stationarity(self.box, point), 0)
+        checks &= jnp.all(stationary <= _FAR_SHORT * jnp.maximum(old.distance, new.distance))
         distance = jnp.maximum(new.distance, jnp.maximum(feasible, stationary))
         distance = jnp.where(is_rejected, old.distance, distance)
-        return new._replace(distance=distance).only_if(context.uses_defaults), is_checked
+        return new._replace(distance=distance).only_if(context.uses_defaults), checks
 
     def _update_scales(
         self,
@@ -247,7 +251,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         old, least = cast(Travel, state.travel), jnp.max(context.x_scale)
         new_guess = scales.guess_length(self.constraints, point, relative, least, is_first)
         # If subproblems run away from the start at any usual penalty, the guess is far too long.
-        shorter = jnp.where(state.is_mild, guess, guess / _RUNAWAY**2)
+        shorter = jnp.where(state.is_mild, guess, guess / _SHRINKAGE)
         is_at_start = context.uses_defaults & is_rejected & (inf_norm(old.distance) == 0)
         guess = jnp.where(is_at_start, shorter, new_guess)
         lengths = travel.limit(guess * relative)

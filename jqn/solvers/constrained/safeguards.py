@@ -20,13 +20,11 @@ from jqn.solvers.constrained.scales import Scales, relative_lengths
 from jqn.solvers.constrained.travel import Travel
 from jqn.solvers.quasi_newton.history import Scaling
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSBState
-from jqn.solvers.subproblems import negligible_change
+from jqn.solvers.subproblems import PENALTY_GROWTH, SUFFICIENT_FALL, has_failed, negligible_change
 
 # Among first penalties from 0.1 to 30, this one takes the fewest evaluations on the
-# Hock-Schittkowski problems from random starts. The growth is Birgin and Martínez's.
-_FIRST_PENALTY, _GROWTH = 3.0, 10.0
-# The penalty grows unless the infeasibility falls to this fraction (Bertsekas 1982).
-_ENOUGH = 0.25
+# Hock-Schittkowski problems from random starts.
+_FIRST_PENALTY = 3.0
 _FIRST_TOLERANCE, _TIGHTENING = 0.01, 0.1
 # Cancellation within a constraint may leave this many times the residual that is usually reached.
 _NOISE = 4.0
@@ -123,10 +121,16 @@ class Progress(NamedTuple):
     relative_violation: Array
     is_feasible: Array  # and complementary, as nearly as round-off allows
     is_negligible: Array  # A negligible change of x would make it so.
-    is_checked: Array  # The subproblem's solution has passed the curvature check.
+    passed_check: Array  # of curvature, at the subproblem's solution
     is_stuck: Array  # The violation is large, and has fallen by less than a tenth.
     stationarity: Array
     error: Array  # relative to the largest scale that the objective has had
+
+    def meets(self, tolerance: float) -> tuple[Array, Array]:
+        """Whether x is near enough to a KKT point for ftol and xtol; and for a default success."""
+        is_near = ~self.is_first & ~self.is_rejected & (self.infeasibility <= tolerance)
+        is_near &= jnp.maximum(self.error, self.relative_violation) <= tolerance**0.5
+        return is_near, self.passed_check & self.is_negligible & (self.error <= tolerance)
 
 
 def measure_progress(
@@ -136,7 +140,7 @@ def measure_progress(
     new: Point,
     inner: LoopState,
     is_rejected: Array,
-    is_checked: Array,
+    was_checked: Array,
     uses_defaults: Array | bool,
     is_first: Array,
 ) -> Progress:
@@ -167,7 +171,7 @@ def measure_progress(
         relative_violation=relative,
         is_feasible=is_feasible,
         is_negligible=is_negligible | jnp.logical_not(uses_defaults),
-        is_checked=is_checked & ~is_rejected & is_converged(inner.status),
+        passed_check=was_checked & ~is_rejected & is_converged(inner.status),
         is_stuck=~(is_first | is_rejected | is_feasible)
         & (after > jnp.maximum(eps**0.5, 0.9 * before)),
         stationarity=scales.stationarity(box, new),
@@ -186,8 +190,8 @@ def update_penalty(
 ) -> LagrangianState:
     """Also tighten the tolerance. With no multipliers, each subproblem needs a larger penalty."""
     is_first, is_rejected, error = progress.is_first, progress.is_rejected, progress.error
-    enough = _ENOUGH * progress.old_infeasibility if uses_multipliers else 0
-    is_met = progress.is_feasible & (progress.is_negligible | ~progress.is_checked)
+    enough = SUFFICIENT_FALL * progress.old_infeasibility if uses_multipliers else 0
+    is_met = progress.is_feasible & (progress.is_negligible | ~progress.passed_check)
     lags = (progress.infeasibility > enough) & ~is_met
     grows = ~is_first & (is_rejected | lags) & (state.penalty < eps**-0.75)
     is_unfinished = ~is_converged(progress.inner_status)
@@ -200,7 +204,7 @@ def update_penalty(
         | (error < state.lowest_error / 2)
     )
     return state._replace(
-        penalty=jnp.where(grows, _GROWTH * state.penalty, state.penalty),
+        penalty=jnp.where(grows, PENALTY_GROWTH * state.penalty, state.penalty),
         tolerance=jnp.where(is_first | is_rejected, 1, _TIGHTENING) * state.tolerance,
         lowest_error=jnp.where(is_first, jnp.inf, jnp.minimum(error, state.lowest_error)),
         idle=jnp.where(is_busy, 0, state.idle + 1),
@@ -216,17 +220,16 @@ def check_progress(
     is_credible = (progress.error <= eps ** (1 / 3)) | state.is_mild
     is_stationary = is_credible & (inner == Status.CONVERGED_PRECISION.value)
     is_stationary |= progress.stationarity <= eps ** (2 / 3)
-    is_stationary = jnp.where(uses_defaults, is_credible & progress.is_checked, is_stationary)
+    is_stationary = jnp.where(uses_defaults, is_credible & progress.passed_check, is_stationary)
     wait = jnp.where(
         uses_defaults & progress.is_negligible, _FOR_ROUND_OFF, _FOR_DOUBTFUL_ROUND_OFF
     )
     is_minimised = is_converged(inner) | (inner == Status.NO_PROGRESS.value)
-    has_failed = ~is_converged(inner) & (inner != Status.MAX_ITERATIONS.value)
     return first_that_holds(
         (progress.is_first & ~jnp.isfinite(progress.error), Status.NON_FINITE),
         (progress.is_feasible & is_stationary & (idle >= wait), Status.CONVERGED_PRECISION),
         (progress.is_stuck & is_minimised & (idle >= _FOR_INFEASIBLE), Status.INFEASIBLE),
-        (has_failed & (idle >= _FOR_FAILURE), inner),
+        (has_failed(inner) & (idle >= _FOR_FAILURE), inner),
         (idle >= _FOR_FAILURE, Status.NO_PROGRESS),
         otherwise=Status.RUNNING,
     )

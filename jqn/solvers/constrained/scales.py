@@ -14,6 +14,7 @@ from jqn.solvers.constrained.constraints import Constraints, Duals
 
 # A gradient may vanish by chance, so a scale falls by no more than this in one iteration.
 _MOST_FALL = 0.1
+_NEARLY_FEASIBLE = 0.01  # as a scaled violation
 # Variables share one length unless theirs differ by more than this. L-BFGS-B copes with less, even
 # in float32, and an estimate from one point is not exact enough to improve on it.
 _LEAST_SPREAD = 1e3
@@ -37,7 +38,7 @@ class Scales(NamedTuple):
     ) -> Array:
         """The longest variable's size, if its magnitude is any guide to that."""
         # Where units differ, 1 is no guide to a size, so an infeasible x near 0 keeps the last one.
-        is_far = self.violation(constraints, point.detail) > _MOST_FALL**2
+        is_far = self.violation(constraints, point.detail) > _NEARLY_FEASIBLE
         keeps = ~is_first & is_far & jnp.any(relative < 1)
         least = jnp.where(keeps, jnp.max(self.length), least)
         return jnp.maximum(least, inf_norm(point.x / relative))
@@ -111,9 +112,12 @@ def initial_diagonal(lengths: Array) -> Array:
 
 
 def estimate_diagonal(
-    problem: Problem, constraints: Constraints, point: Point, is_wanted: Array
+    problem: Problem, constraints: Constraints, point: Point
 ) -> tuple[Array, Array]:
-    """Such a diagonal, and its evaluations. A variable is long if nothing is sensitive to it."""
+    """Such a diagonal, and whether the slopes differ enough to need one, which costs an evaluation.
+
+    A variable is long if nothing is sensitive to it.
+    """
     x, (_, jvp, _, _) = point.x, constraints.system.linearise(point.x)
     by_slopes = _sensitivities(jnp.concatenate([point.grad[None], columns_of(jvp, x).T]))
 
@@ -127,7 +131,7 @@ def estimate_diagonal(
         diagonals = abs(jax.vmap(diagonal_of)(hessians)) ** 0.5
         return jnp.maximum(by_slopes, _sensitivities(jnp.concatenate([diagonals, *hessians])))
 
-    is_due = is_wanted & jnp.any((by_slopes > 0) & (by_slopes * _LEAST_SPREAD < 1))
+    is_due = jnp.any((by_slopes > 0) & (by_slopes * _LEAST_SPREAD < 1))
     sensitivities = cond(is_due, with_curvatures, lambda: jnp.ones_like(x))
     is_known = sensitivities > float(jnp.finfo(x.dtype).tiny) ** 0.4  # Its square is to be normal.
     return relative_lengths(jnp.where(is_known, sensitivities, 1) ** -2) ** 2, is_due

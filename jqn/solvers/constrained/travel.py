@@ -46,10 +46,11 @@ class Travel(NamedTuple):
         return jnp.where((point.x == self.start) & (distance < jnp.inf), distance, 0)
 
     def toward_stationarity(self, box: Box, point: Point) -> Array:
-        """For a variable whose slope has not fallen: how far it must go to gain as others have.
+        """maxⱼ(slopeⱼ·|Δxⱼ|) / slopeᵢ, for each variable i whose gradient has not fallen.
 
-        Its short distance makes the weights of its constraints huge. They then hold it in a valley
-        too narrow for the curvature check, and so keep the distance short.
+        That is how far it must move to change f as much as another variable has. Without this, a
+        variable that has barely moved would get a short length, and its constraints huge weights.
+        Those would hold it in a valley too narrow for the curvature check to see along.
         """
         residual = abs(box.reduced_gradient(point._replace(grad=point.detail.gradient)))
         distance = inf_norm(self.slopes * (point.x - self.start)) / self.slopes

@@ -15,7 +15,6 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import barrier
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.loop import solve_subproblem
 from jqn._loop.roundoff import is_finite, is_unbounded, relative_error
 from jqn._loop.status import is_converged
 from jqn._loop.stopping import DEFAULT_MAXITER
@@ -30,6 +29,7 @@ from jqn._steps.line_search import LineSearch
 from jqn.solvers.derivative_free.method import DerivativeFree, untested_step
 from jqn.solvers.derivative_free.proposals import Axes, Widths
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB
+from jqn.solvers.subproblems import solve_subproblem
 
 __all__ = ["init", "run", "update"]
 
@@ -192,7 +192,9 @@ class Annealing(DerivativeFree):
         limits = {"maxiter": jnp.int32(DEFAULT_MAXITER), "maxfev": context.budget - 1}
         rules = dataclasses.replace(context.rules, **limits)
         state = local.initial_state(problem.placeholder(x), None)
-        end = solve_subproblem(problem, local, rules, x, state, context.x_scale + jnp.zeros_like(x))
+        x_scale = context.x_scale + jnp.zeros_like(x)
+        scaled = local.rescale(state, x_scale, is_initial=True) or state
+        end = solve_subproblem(problem, local, rules, x, scaled, {"x_scale": x_scale})
         point = end.point._replace(grad=step.point.grad, detail=step.point.detail)
         is_decisive = is_converged(end.status) | (end.status == Status.UNBOUNDED.value)
         status = jnp.where(is_decisive | ~context.uses_defaults, end.status, step.status)

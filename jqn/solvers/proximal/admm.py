@@ -15,15 +15,14 @@ from jax.typing import ArrayLike
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Method, Result, State, Status, Step, driver, first_that_holds
 from jqn._loop.roundoff import is_finite, is_unbounded
-from jqn._loop.status import is_converged
 from jqn._loop.stopping import StoppingRules
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import define_smooth, define_values
 from jqn._problem.options import DEFAULTS, checked_positive
-from jqn._pytree import PyTree, cond, record, select, static
-from jqn.solvers.proximal import admm_finish, admm_safeguards, admm_x_step
-from jqn.solvers.proximal.admm_finish import Finish, Iterate
+from jqn._pytree import PyTree, cond, record, static
+from jqn.solvers.proximal import admm_finish, admm_safeguards, admm_stopping, admm_x_step
+from jqn.solvers.proximal.admm_finish import Finish
 from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap
 from jqn.solvers.proximal.admm_safeguards import ADMMDetail, ADMMState, Sizes
 from jqn.solvers.proximal.admm_x_step import XStep
@@ -107,9 +106,8 @@ class ADMM(Method):
         tolerance, (primal_scale, dual_scale) = self.default_tolerance(eps), scales
         is_small = inf_norm(reached.detail.primal) <= tolerance * primal_scale
         is_small &= inf_norm(reached.detail.dual) <= tolerance * dual_scale
-        new, status, is_solved = self._check(
-            old, new, reached, found, w, sizes, is_small, context, eps
-        )
+        outcome = admm_stopping.Outcome(old, new, reached, w, sizes, found.status, is_small, eps)
+        new, status, is_solved = self._check(outcome, context)
         is_broken = ~jnp.isfinite(jnp.sum(found.x) + jnp.sum(z) + jnp.sum(gradient))
         is_broken |= ~is_finite(reached) if self.inner else jnp.isnan(reached.value)
         status = first_that_holds(
@@ -129,62 +127,12 @@ class ADMM(Method):
         prox = self.prox if self.may_use_defaults else None
         return admm_x_step.by_lbfgs(self.inner, problem, self.map, prox, old, target, context)
 
-    def _check(
-        self,
-        old: ADMMState,
-        new: ADMMState,
-        point: Point,
-        found: XStep,
-        w: Array,
-        sizes: Sizes,
-        is_small: Array,
-        context: Context,
-        eps: float,
-    ) -> tuple[ADMMState, Array, Array]:
-        """The state to go on with, the status, and whether the default tests hold."""
-        before, finish = cast(Finish, old.finish), cast(Finish, new.finish)
-        at, uses_defaults = Iterate(new.x, w, new.z, point.value), context.uses_defaults
-        at_round_off = found.status == Status.CONVERGED_PRECISION.value
-
-        def stall(rounding: Array | float) -> Array:
-            return admm_safeguards.check_stall(
-                point, new, sizes, at_round_off, rounding, context, eps
-            )
-
+    def _check(self, outcome: admm_stopping.Outcome, context: Context) -> admm_stopping.Decision:
         if not self.may_use_defaults:
-            return new, stall(0.0), is_small
+            return admm_stopping.at_given_tolerances(outcome, context)
         if self.inner is None:
-            is_settled, rounding = cond(
-                uses_defaults & (is_small | context.is_stalled),
-                lambda: admm_finish.has_settled(
-                    self.prox, self.map, finish, at, new.x - old.x, eps
-                ),
-                lambda: (jnp.logical_not(uses_defaults), jnp.zeros_like(new.rho)),
-            )
-            status = stall(rounding)
-            waits = is_converged(status) & ~is_settled
-            return (
-                new,
-                first_that_holds((waits, Status.RUNNING), otherwise=status),
-                is_small & is_settled,
-            )
-
-        is_exact = context.is_first & (sizes.primal + sizes.dual == 0)
-        checked, status, is_lost = cond(
-            before.is_running | is_exact,
-            lambda: admm_finish.check_multipliers(
-                self.prox, self.map, before, finish, at, found.status, eps
-            ),
-            lambda: (finish, jnp.int32(Status.RUNNING), jnp.zeros((), bool)),
-        )
-        is_due = ~context.is_first & (
-            is_small | context.is_stalled | (found.status != Status.CONVERGED_GTOL.value)
-        )
-        finish = select(before.is_running, checked, finish.begin_if(is_due, new.rho, uses_defaults))
-        status = jnp.where(
-            before.is_running, status, jnp.where(uses_defaults, Status.RUNNING.value, stall(0.0))
-        )
-        return new._replace(finish=finish), status, is_converged(status) | (is_exact & ~is_lost)
+            return admm_stopping.with_callers_step(self.prox, self.map, outcome, context)
+        return admm_stopping.by_multipliers(self.prox, self.map, outcome, context)
 
     def _point_to_return(
         self, problem: Problem, found: XStep, detail: ADMMDetail, context: Context

@@ -20,12 +20,18 @@ from jqn._loop.status import is_converged
 from jqn._pytree import cond, record, stored
 from jqn.solvers.proximal.admm_inputs import LinearMap, XSubproblem
 from jqn.solvers.proximal.operators import FlatProx
-from jqn.solvers.subproblems import negligible_change, scaled_row_norms
+from jqn.solvers.subproblems import (
+    PENALTY_GROWTH,
+    SUFFICIENT_FALL,
+    has_failed,
+    negligible_change,
+    scaled_row_norms,
+)
 
-# A penalty grows tenfold unless its residual falls to a quarter (Bertsekas 1982).
-_ENOUGH, _GROWTH = 0.25, 10.0
 # A residual that changes by less than one part in this many shows a penalty as much too small.
 _LEAP = 1e3
+# Rounding in the objective excuses no residual beyond this part of a variable's reach.
+_MOST_EXCUSED = 1e-3
 # Where ρ suits the problem, ADMM has usually ended within this many iterations.
 _SLOW = 200
 # These let a penalty cross the range of float64's usual units. A failed subproblem counts for ten.
@@ -65,7 +71,7 @@ class Finish(NamedTuple):
         return self._replace(penalties=penalties, iterations=jnp.where(begins, 0, self.iterations))
 
 
-class Iterate(NamedTuple):
+class ADMMIterate(NamedTuple):
     x: Array
     w: Array  # the argument of the prox
     z: Array
@@ -102,7 +108,13 @@ def apply_prox(prox: FlatProx, w: Array, penalties: Array) -> Array:
 
 
 def check_multipliers(
-    prox: FlatProx, map: LinearMap, old: Finish, new: Finish, at: Iterate, inner: Array, eps: float
+    prox: FlatProx,
+    map: LinearMap,
+    old: Finish,
+    new: Finish,
+    at: ADMMIterate,
+    inner: Array,
+    eps: float,
 ) -> tuple[Finish, Array, Array]:
     """After a subproblem that ended with the status ``inner``: adapt the penalties, and judge.
 
@@ -114,22 +126,26 @@ def check_multipliers(
     # An entry that has stayed near 0 takes on the others' rounding, which the objective shows.
     y = abs(new.penalties * (at.w - at.z))
     noise = eps * (abs(at.value) + dot(y, abs(at.z))) / y.size
-    allowed = jnp.maximum(allowed, jnp.where(y > 0, jnp.minimum(noise / y, reach / _LEAP), 0))
+    allowed = jnp.maximum(
+        allowed, jnp.where(y > 0, jnp.minimum(noise / y, _MOST_EXCUSED * reach), 0)
+    )
     if is_coupled:  # Its rounding reaches every entry but the exact zeros.
         allowed += jnp.where(at.z == 0, 0, _ROUNDINGS * eps * inf_norm(at.w))
     is_lost = _is_lost_in_rounding(prox, at, _ROUNDINGS * eps if is_coupled else eps**0.5)
 
-    lags = (residuals > allowed) & (residuals > _ENOUGH * abs(old.residuals)) & is_converged(inner)
+    lags = (residuals > allowed) & (residuals > SUFFICIENT_FALL * abs(old.residuals))
+    lags &= is_converged(inner)
     is_idle = abs(new.residuals - old.residuals) * _LEAP < residuals
-    factors = jnp.where(is_lost, 1 / _LEAP, jnp.where(lags, jnp.where(is_idle, _LEAP, _GROWTH), 1))
-    factors = factors.astype(residuals.dtype)
+    growth = jnp.where(lags, jnp.where(is_idle, _LEAP, PENALTY_GROWTH), 1)
+    factors = jnp.where(is_lost, 1 / _LEAP, growth).astype(residuals.dtype)
     if is_coupled:
-        factors = jnp.where(jnp.any(is_lost), 1 / _GROWTH, jnp.minimum(inf_norm(factors), _GROWTH))
+        growth = jnp.minimum(inf_norm(factors), PENALTY_GROWTH)
+        factors = jnp.where(jnp.any(is_lost), 1 / PENALTY_GROWTH, growth)
     limit = float(jnp.finfo(residuals.dtype).max) ** 0.75
     penalties = jnp.clip(factors * new.penalties, 1 / limit, limit)
 
-    has_failed = ~is_converged(inner) & (inner != Status.MAX_ITERATIONS.value) & ~jnp.any(is_lost)
-    iterations = new.iterations + _FAILURE * has_failed.astype(np.int32)
+    is_failure = has_failed(inner) & ~jnp.any(is_lost)
+    iterations = new.iterations + _FAILURE * is_failure.astype(np.int32)
     is_solved = is_converged(inner) & jnp.all((residuals <= allowed) & ~is_lost)
     status = first_that_holds(
         (is_solved, Status.CONVERGED_PRECISION),
@@ -140,7 +156,7 @@ def check_multipliers(
 
 
 def has_settled(
-    prox: FlatProx, map: LinearMap, finish: Finish, at: Iterate, step: Array, eps: float
+    prox: FlatProx, map: LinearMap, finish: Finish, at: ADMMIterate, step: Array, eps: float
 ) -> tuple[Array, Array]:
     """The test for a caller's x-step, which allows no curvature check; and the rounding of A·x.
 
@@ -162,7 +178,7 @@ def _images(map: LinearMap, *changes: Array) -> Any:
     return jax.vmap(lambda change: scaled_row_norms(map, change))(jnp.stack(changes))
 
 
-def _is_lost_in_rounding(prox: FlatProx, at: Iterate, fraction: float) -> Array:
+def _is_lost_in_rounding(prox: FlatProx, at: ADMMIterate, fraction: float) -> Array:
     """For each entry, whether ρ is so large that w - z, which gives y, is this small a part of w.
 
     A very long step of the prox tells that from a g that is flat there.
