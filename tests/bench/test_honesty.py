@@ -27,3 +27,10 @@ def test_the_judge_tells_the_answer_from_the_start(family):
     cases = draw("smooth", family, "float32", 20)
     assert honesty.judge("smooth", cases, cases.solution, True).is_right.all()
     assert honesty.judge("smooth", cases, cases.x0, True).is_false.all()
+
+
+def test_a_system_that_runs_off_along_its_valley_is_no_success():
+    """A few starts in a thousand end at 1e8, where rounding x explains every residual."""
+    found = honesty.measure("newton_raphson", "far starts", "float32", 2000, seed=1)
+    assert not found.is_false.any()
+    assert found.is_solved.mean() > 0.95

@@ -110,9 +110,11 @@ class ADMM(Method):
         new, status, is_solved = self._check(outcome, context)
         is_broken = ~jnp.isfinite(jnp.sum(found.x) + jnp.sum(z) + jnp.sum(gradient))
         is_broken |= ~is_finite(reached) if self.inner else jnp.isnan(reached.value)
+        # Where the square of x overflows, the default tests can measure no curvature.
+        has_run_off = context.uses_defaults & is_unbounded(problem, -inf_norm(found.x))
         status = first_that_holds(
             (is_broken, Status.NON_FINITE),
-            (is_unbounded(problem, reached.value), Status.UNBOUNDED),
+            (is_unbounded(problem, reached.value) | has_run_off, Status.UNBOUNDED),
             otherwise=status,
         )
         is_unsolved = (context.uses_defaults & ~is_solved) | (is_first & (found.point is None))

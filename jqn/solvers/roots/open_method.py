@@ -156,7 +156,9 @@ class OpenMethod(RootFinder):
             jnp.maximum(history.wait - 1, 0),
         )
         is_zero = jnp.all(misfits == 0) & jnp.all(jnp.isfinite(point.x))
-        is_root = (is_zero | found.is_root) & ~jnp.any(check.has_vanished) & context.uses_defaults
+        has_run_off = _has_run_off(point, old.attempts.start, history.first, system.eps)
+        is_root = is_zero | (found.is_root & ~has_run_off)
+        is_root &= ~jnp.any(check.has_vanished) & context.uses_defaults
         may_retry = (number < Attempt.PLAIN.value) & is_system
         is_slow = (history.idle > self.patience) & (context.is_stalled | may_retry)
         # A solve that is close may as well finish.
@@ -180,17 +182,30 @@ class OpenMethod(RootFinder):
         return Step(point, state, jnp.int32(0) + found.nfev, moved, moved & ~moved, status)
 
 
-def _has_run_off(point: Point, state: RootState, eps: float) -> Array:
-    """Whether a system has gone so far out that rounding excuses a residual that never fell."""
-    start, first = state.attempts.start, state.history.first
-    has_grown = jnp.any((start != 0) & (eps**0.5 * abs(point.x) > abs(start))) & (start.size > 1)
-    return has_grown & jnp.any((first > 0) & (abs(point.detail.residuals) > _LEAST_FALL * first))
+def _is_far_out(x: Array, start: Array, eps: float) -> Array:
+    return jnp.any((start != 0) & (eps**0.5 * abs(x) > abs(start))) & (start.size > 1)
+
+
+def _has_run_off(point: Point, start: Array, first: Array, eps: float) -> Array:
+    """Whether a system has gone so far out that rounding excuses all that is left of F.
+
+    If a root lies that far out, the residual that leads there falls by most of its digits.
+    """
+    has_fallen = abs(point.detail.residuals) < eps ** (2 / 3) * first
+    return _is_far_out(point.x, start, eps) & ~jnp.any(has_fallen)
+
+
+def _is_excused_far_out(point: Point, start: Array, first: Array, eps: float) -> Array:
+    """The check sees no Jacobian, so far out it trusts no residual that has hardly fallen."""
+    is_left = (first > 0) & (abs(point.detail.residuals) > _LEAST_FALL * first)
+    is_any_left = _is_far_out(point.x, start, eps) & jnp.any(is_left)
+    return is_any_left | _has_run_off(point, start, first, eps)
 
 
 def _after_probe(point: Point, probe: Point, old: RootState, sizes: Sizes) -> Step:
     check, moved = old.check.advance(point, probe, sizes)
-    is_false = check.is_at(Stage.PASSED) & _has_run_off(point, old, sizes.eps)
-    check = select(is_false, check.at(Stage.FAILED), check)
+    is_false = _is_excused_far_out(point, old.attempts.start, old.history.first, sizes.eps)
+    check = select(check.is_at(Stage.PASSED) & is_false, check.at(Stage.FAILED), check)
     status = first_that_holds(
         (check.is_at(Stage.PASSED), Status.CONVERGED_PRECISION),
         (check.is_at(Stage.FAILED) & check.is_final & ~old.attempts.is_due, Status.NO_PROGRESS),
