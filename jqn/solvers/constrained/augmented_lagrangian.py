@@ -250,8 +250,10 @@ class AugmentedLagrangian(ConstrainedMethod):
         is_first, scales, relative = context.is_first, state.scales, state.relative_lengths
         old, least = cast(Travel, state.travel), jnp.max(context.x_scale)
         new_guess = scales.guess_length(self.constraints, point, relative, least, is_first)
-        # If subproblems run away from the start at any usual penalty, the guess is far too long.
-        shorter = jnp.where(state.is_mild, guess, guess / _SHRINKAGE)
+        # If subproblems run away from the start at any usual penalty, the guess may be far too
+        # long. A shorter one would only lower the weight of a constraint whose value is its scale.
+        is_too_long = ~state.is_mild & scales.are_set_by_lengths(point.detail, _SHRINKAGE**0.5)
+        shorter = jnp.where(is_too_long, guess / _SHRINKAGE, guess)
         is_at_start = context.uses_defaults & is_rejected & (inf_norm(old.distance) == 0)
         guess = jnp.where(is_at_start, shorter, new_guess)
         lengths = travel.limit(guess * relative)

@@ -63,6 +63,10 @@ class Scales(NamedTuple):
         sizes = follow(shrinkage(slopes, old_slopes) * self.constraints, sizes)
         return Scales(self.length, objective, sizes), factor
 
+    def are_set_by_lengths(self, duals: Duals, factor: float) -> Array:
+        """Whether each constraint's scale exceeds its value by this factor."""
+        return jnp.all(factor * abs(duals.values) <= self.constraints)
+
     @property
     def slope(self) -> Array:
         return self.objective / self.length

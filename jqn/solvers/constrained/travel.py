@@ -30,8 +30,19 @@ class Travel(NamedTuple):
     slopes: Array  # the largest that the objective has had
 
     def to(self, point: Point) -> "Travel":
-        distance = jnp.maximum(abs(point.x - self.start), _MOST_FALL * self.distance)
-        return Travel(self.start, distance, jnp.maximum(self.slopes, abs(point.grad)))
+        new = self._replace(slopes=jnp.maximum(self.slopes, abs(point.grad)))
+        moves = abs(point.x - self.start)
+        # A variable whose solution is its start has not shown that its unit is small.
+        least = jnp.clip(new.equivalents(moves), _MOST_FALL * self.distance, self.distance)
+        return new._replace(distance=jnp.maximum(moves, least))
+
+    def equivalents(self, moves: Array) -> Array:
+        """maxⱼ(slopeⱼ·moveⱼ) / slopeᵢ, or 0 for a variable i that has had no slope.
+
+        That is how far each variable must move to change f as much as any has.
+        """
+        equivalents = inf_norm(self.slopes * moves) / self.slopes
+        return jnp.where(equivalents < jnp.inf, equivalents, 0)
 
     def only_if(self, is_wanted: Array | bool) -> "Travel":
         """Otherwise, one that corrects no length."""
@@ -46,19 +57,20 @@ class Travel(NamedTuple):
         return jnp.where((point.x == self.start) & (distance < jnp.inf), distance, 0)
 
     def toward_stationarity(self, box: Box, point: Point) -> Array:
-        """maxⱼ(slopeⱼ·|Δxⱼ|) / slopeᵢ, for each variable i whose gradient has not fallen.
+        """The `equivalents` of the variables whose gradient has not fallen.
 
-        That is how far it must move to change f as much as another variable has. Without this, a
-        variable that has barely moved would get a short length, and its constraints huge weights.
-        Those would hold it in a valley too narrow for the curvature check to see along.
+        Otherwise one that has barely moved would get a short length, and its constraints huge
+        weights. Those would hold it in a valley too narrow for the curvature check to see along.
         """
         residual = abs(box.reduced_gradient(point._replace(grad=point.detail.gradient)))
-        distance = inf_norm(self.slopes * (point.x - self.start)) / self.slopes
-        return jnp.where((residual > _UNBALANCED * self.slopes) & (distance < jnp.inf), distance, 0)
+        distance = self.equivalents(point.x - self.start)
+        return jnp.where(residual > _UNBALANCED * self.slopes, distance, 0)
 
     def limit(self, lengths: Array) -> Array:
         """These lengths, as far as the distances bear them out."""
-        limited = jnp.clip(lengths, _SHORTEST * self.distance, _LONGEST * self.distance)
+        # Among many variables, some move very little by chance.
+        longest = jnp.maximum(_LONGEST * self.distance, self.equivalents(self.distance))
+        limited = jnp.clip(lengths, _SHORTEST * self.distance, longest)
         # A length that is too long does more harm: a subproblem may then run away.
         is_too_long = (self.start != 0) & (_SHORTEST * lengths > abs(self.start))
         return jnp.where(
