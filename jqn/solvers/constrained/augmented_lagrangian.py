@@ -26,7 +26,7 @@ from jqn._pytree import PyTree, cond, record, select, static
 from jqn.solvers.constrained import safeguards
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
 from jqn.solvers.constrained.polish import newton_steps, polishing_key
-from jqn.solvers.constrained.safeguards import LagrangianState, with_diagonal
+from jqn.solvers.constrained.safeguards import RUNAWAY, LagrangianState, with_diagonal
 from jqn.solvers.constrained.scales import Scales, estimate_diagonal, initial_diagonal
 from jqn.solvers.constrained.travel import Travel
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB, LBFGSBState
@@ -35,8 +35,6 @@ from jqn.solvers.subproblems import solve_and_check, solve_subproblem
 __all__ = ["init", "run", "update"]
 
 _DEFAULT_MAXITER, _INNER_MAXITER = 200, 2000
-# An iterate with this many times the violation has followed the objective away from feasibility.
-_RUNAWAY = 10.0
 # A variable that still has this many times its distance to go was checked with wrong weights.
 _FAR_SHORT = 10.0
 # A guess at the lengths that has proved far too long is divided by this.
@@ -118,7 +116,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         state = state.with_length(travel.limit(guess * state.relative_lengths))
         inner = self._solve_subproblem(problem, old, state, checks, context)
         point = Subproblem.unwrap(inner.point)
-        point, is_rejected = self._accept_or_reject(old, point, state, context)
+        point, is_rejected = safeguards.accept_or_reject(self, state, old, point, context)
         state = self._keep_curvature(state, inner, old, is_rejected)
         state, nfev = self._estimate_lengths(problem, point, state, inner.nfev, context)
         travel, checks = self._update_travel(point, state, is_rejected, checks, context)
@@ -157,7 +155,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         subproblem = AugmentedObjective(problem, constraints, multipliers, weights)
         maxiter = jnp.where(is_first, 0, _INNER_MAXITER)
         rules = SubproblemRules.of(state.tolerance * jnp.min(scales.slope), maxiter, context.budget)
-        limit = _RUNAWAY**2 * jnp.maximum(1, scales.violation(constraints, point.detail))
+        limit = RUNAWAY**2 * jnp.maximum(1, scales.violation(constraints, point.detail))
         options = self.box, self.inner.memory, self.inner.linesearch
         solver = _InnerLBFGSB(*options, constraints, scales, limit)
         x = self._perturb(point, state, is_first)
@@ -176,22 +174,6 @@ class AugmentedLagrangian(ConstrainedMethod):
         on_bound = (point.x == box.lower) | (point.x == box.upper)
         x = jnp.where((point.detail.gradient == 0) & ~is_first & on_bound, inside, point.x)
         return jnp.where(state.is_stuck, box.clip(x + size * pseudorandom(x)), x)
-
-    def _accept_or_reject(
-        self, old: Point, new: Point, state: LagrangianState, context: Context
-    ) -> tuple[Point, Array]:
-        """The point to go on from, and whether the subproblem's solution is rejected."""
-        scales, constraints, best = state.scales, self.constraints, cast(Point, context.best)
-        # A penalty that was too mild may have led from a feasible point into a dead end.
-        error, small = scales.error(constraints, self.box, new), self.eps**0.25
-        is_worse = (error < small) & (new.value > best.value + small * scales.objective)
-        goes_back = state.is_stuck | (is_worse & context.uses_defaults)
-        goes_back &= scales.violation(constraints, best.detail) <= self.eps**0.5
-        most = jnp.maximum(1, _RUNAWAY * scales.violation(constraints, old.detail))
-        is_sound = jnp.isfinite(error)
-        is_sound &= scales.violation_beyond_round_off(constraints, new) <= most
-        is_rejected = ~context.is_first & (goes_back | ~is_sound)
-        return select(is_rejected, select(goes_back, best, old), new), is_rejected
 
     def _keep_curvature(
         self, state: LagrangianState, inner: LoopState, old: Point, is_rejected: Array
@@ -229,7 +211,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         old = cast(Travel, state.travel)
         if not self.may_use_defaults:
             return old.only_if(False), checks
-        new = old.to(point)
+        new = select(context.is_first, old.begun_at(self.constraints, point), old).to(point)
         feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(self.constraints, point))
         stationary = jnp.where(checks, new.toward_stationarity(self.box, point), 0)
         checks &= jnp.all(stationary <= _FAR_SHORT * jnp.maximum(old.distance, new.distance))
@@ -289,7 +271,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         return state if version >= 2 else state._replace(travel=None)
 
     def upgraded_state(self, state: LagrangianState, x: Any) -> LagrangianState:
-        return state._replace(travel=Travel(x, 0 * abs(x), 0 * abs(x)))
+        return state._replace(travel=Travel.unknown(x, state.multipliers, state.penalty))
 
     @property
     def box(self) -> Box:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._linalg.vectors import inf_norm
-from jqn._loop import Status, first_that_holds
+from jqn._loop import Context, Status, first_that_holds
 from jqn._loop.state import LoopState
 from jqn._loop.status import is_converged
 from jqn._problem import Point
-from jqn._pytree import stored
+from jqn._pytree import select, stored
 from jqn.solvers.constrained.constraints import ConstrainedMethod
 from jqn.solvers.constrained.scales import Scales, relative_lengths
 from jqn.solvers.constrained.travel import Travel
@@ -26,6 +26,8 @@ from jqn.solvers.subproblems import PENALTY_GROWTH, SUFFICIENT_FALL, has_failed,
 # Hock-Schittkowski problems from random starts.
 _FIRST_PENALTY = 3.0
 _FIRST_TOLERANCE, _TIGHTENING = 0.01, 0.1
+# An iterate with this many times the violation has followed the objective away from feasibility.
+RUNAWAY = 10.0
 # Cancellation within a constraint may leave this many times the residual that is usually reached.
 _NOISE = 4.0
 # Subproblems are checked from the third on, or once the error is as low as its tolerance.
@@ -59,6 +61,7 @@ class LagrangianState(NamedTuple):
         def inherit(array: Array) -> Array:
             return jnp.nan_to_num(array, posinf=0, neginf=0).astype(zero.dtype)
 
+        travel = Travel.unknown(start.x, multipliers, zero)
         return cls(
             inner=inner,
             multipliers=inherit(previous.multipliers) if previous else multipliers,
@@ -70,9 +73,9 @@ class LagrangianState(NamedTuple):
             lowest_error=zero + jnp.inf,
             idle=none,
             is_stuck=jnp.zeros((), bool),
-            travel=Travel(
-                start.x, inherit(previous.travel.distance) if previous else start.grad, start.grad
-            ),
+            travel=travel._replace(distance=inherit(previous.travel.distance))
+            if previous
+            else travel,
         )
 
     @property
@@ -106,6 +109,31 @@ def with_diagonal(inner: LBFGSBState, diagonal: Array) -> LBFGSBState:
     scaling = Scaling(diagonal, jnp.zeros_like(diagonal), jnp.zeros_like(diagonal))
     history = inner.model.history._replace(scaling=scaling)
     return inner._replace(model=inner.model._replace(history=history))
+
+
+def accept_or_reject(
+    method: ConstrainedMethod, state: LagrangianState, old: Point, new: Point, context: Context
+) -> tuple[Point, Array]:
+    """The point to go on from, and whether the subproblem's solution is rejected."""
+    constraints, eps, scales = method.constraints, method.eps, state.scales
+    best, travel = cast(Point, context.best), cast(Travel, state.travel)
+    error, small = scales.error(constraints, method.box, new), eps**0.25
+    # A subproblem that has run away leaves the objective's scale too large.
+    slope = jnp.maximum(state.first_scale, inf_norm(new.grad * scales.length))
+    margin = small * jnp.minimum(scales.objective, slope)
+
+    # A penalty that was too mild may have led from a feasible point into a dead end.
+    def is_dead_end(value: Array) -> Array:
+        return context.uses_defaults & (error < small) & (new.value > value + margin)
+
+    goes_back = state.is_stuck | is_dead_end(best.value)
+    goes_back &= scales.violation(constraints, best.detail) <= eps**0.5
+    started_feasible = inf_norm(travel.first_violations / scales.constraints) <= eps**0.5
+    most = jnp.maximum(1, RUNAWAY * scales.violation(constraints, old.detail))
+    is_sound = jnp.isfinite(error) & ~(started_feasible & is_dead_end(travel.first_value))
+    is_sound &= scales.violation_beyond_round_off(constraints, new) <= most
+    is_rejected = ~context.is_first & (goes_back | ~is_sound)
+    return select(is_rejected, select(goes_back, best, old), new), is_rejected
 
 
 class Progress(NamedTuple):
@@ -150,7 +178,9 @@ def measure_progress(
     sizes = jnp.maximum(scales.length / jnp.max(scales.length), abs(new.x))
     travel = cast(Travel, state.travel)
     change = negligible_change(new.x, abs(new.x - travel.start), eps ** (2 / 3) / 4, eps)
-    blur = _NOISE * (change + eps ** (2 / 3) * travel.distance)
+    # A variable that ends where it began still takes on the rounding of a Newton step.
+    rounding = jnp.where(travel.distance > 0, eps * scales.length, 0)
+    blur = _NOISE * (change + eps ** (2 / 3) * travel.distance + rounding)
     slopes, allowed, noise = constraints.gradient_norms(new.x, sizes, change, blur)
     relative = inf_norm(constraints.violations(new.detail.values) / jnp.maximum(1, slopes))
     residuals = jnp.maximum(*map(constraints.residuals, (inner.point.aux.detail, new.detail)))
@@ -196,6 +226,8 @@ def update_penalty(
     grows = ~is_first & (is_rejected | lags) & (state.penalty < eps**-0.75)
     is_unfinished = ~is_converged(progress.inner_status)
     descends = progress.objective_fell & (progress.is_feasible | is_unfinished)
+    # An objective whose minimum is 0 may go on falling by large fractions long after it is solved.
+    descends &= ~(progress.passed_check & progress.is_negligible)
     descends |= ~progress.is_feasible & (progress.infeasibility < progress.old_infeasibility / 2)
     is_busy = (
         is_first

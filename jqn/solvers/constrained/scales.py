@@ -80,8 +80,9 @@ class Scales(NamedTuple):
 
     def violation_beyond_round_off(self, constraints: Constraints, point: Point) -> Array:
         """Round-off explains part of the violation at a point far beyond this length."""
-        rounding = float(jnp.finfo(point.x.dtype).eps) ** 0.5 * inf_norm(point.x / self.length)
-        return self.violation(constraints, point.detail) / jnp.maximum(1, rounding)
+        rounding = float(jnp.finfo(point.x.dtype).eps) ** 0.5 * inf_norm(point.x)
+        excess = jnp.maximum(1, rounding / jnp.max(self.length))
+        return self.violation(constraints, point.detail) / excess
 
     def infeasibility(self, constraints: Constraints, duals: Duals) -> Array:
         """The error in feasibility and complementarity."""

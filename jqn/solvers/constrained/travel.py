@@ -4,7 +4,7 @@ The magnitude of x is a good first guess at its length in most problems. At defa
 distances here correct that guess where they contradict it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -28,6 +28,17 @@ class Travel(NamedTuple):
     start: Array
     distance: Array  # from the start; 0 if nothing is known of the variable
     slopes: Array  # the largest that the objective has had
+    first_value: Array  # of the objective
+    first_violations: Array
+
+    @classmethod
+    def unknown(cls, x: Any, multipliers: Any, scalar: Any) -> "Travel":
+        """The arguments but x only give shapes. They may be NumPy's arrays, and of a batch."""
+        return cls(x, 0 * abs(x), 0 * abs(x), 0 * scalar + float("inf"), 0 * abs(multipliers))
+
+    def begun_at(self, constraints: Constraints, point: Point) -> "Travel":
+        violations = constraints.violations(point.detail.values)
+        return self._replace(first_value=point.value, first_violations=violations)
 
     def to(self, point: Point) -> "Travel":
         new = self._replace(slopes=jnp.maximum(self.slopes, abs(point.grad)))
@@ -47,7 +58,7 @@ class Travel(NamedTuple):
     def only_if(self, is_wanted: Array | bool) -> "Travel":
         """Otherwise, one that corrects no length."""
         start, distance = (jnp.where(is_wanted, a, 0) for a in (self.start, self.distance))
-        return Travel(start, distance, self.slopes)
+        return self._replace(start=start, distance=distance)
 
     def toward_feasibility(self, constraints: Constraints, point: Point) -> Array:
         """For a variable that has not moved: how far it would have to go to end the violation."""

@@ -24,6 +24,7 @@ class Known(NamedTuple):
 
 WEIGHTS = np.array([1.0, 2, 3, 4])
 RADIUS = np.cbrt(5 / np.pi)
+NEAR_SADDLE = "a product from near its saddle point"
 PROBLEMS = {
     "Hock and Schittkowski's 71": Known(
         lambda u: (u[0] * u[3] * u[:3].sum() + u[2], u @ u - 40, u.prod() - 25),
@@ -60,6 +61,19 @@ PROBLEMS = {
         WEIGHTS**2 / 10,
         0,
         3,
+    ),
+    "a variable that ends where it began": Known(
+        lambda u: (jnp.sum((u - WEIGHTS.astype(u.dtype)) ** 2), u[0] + u[1] - 1, u[1] - u[0] - 1),
+        [0, 0, 0, 0],
+        [0, 1, 3, 4],
+    ),
+    "a variable that a constraint holds at its start": Known(
+        lambda u: (jnp.sum((u - WEIGHTS.astype(u.dtype)) ** 2), u[1], 2 - u[2]),
+        [0, 0, 0, 0],
+        [1, 0, 2, 4],
+    ),
+    NEAR_SADDLE: Known(
+        lambda u: (-u[:3].prod(), u[3] - u[0], 6 - u[:3].sum()), [0.7, 1, 0.7, 0.7], [2] * 4, 0
     ),
     "a bowl with slack constraints": Known(
         lambda u: (jnp.sum((u - 1) ** 2), u[2] - u[3], 9 - u[0]), [0, 0, 0, 0], [1, 1, 1, 1]
@@ -103,8 +117,17 @@ def solve_changed(solver, polish, dtype, name, change, count):
     ids=["polished in float32", "unpolished in float64"],
 )
 def test_neither_units_nor_origins_matter(solver, polish, dtype):
-    for name in PROBLEMS:
+    for name in PROBLEMS.keys() - {NEAR_SADDLE}:
         for change in CHANGES:
             result, errors = solve_changed(solver, polish, dtype, name, change, 10)
             assert result.success.all(), (name, change)
             assert errors.max() < (2e-3 if dtype == np.float32 else 1e-5), (name, change)
+
+
+def test_a_saddle_point_above_a_feasible_start_is_no_success():
+    """A subproblem's first step may land in the corner at 0, where the KKT conditions hold."""
+    for change in CHANGES:
+        solver = jqn.augmented_lagrangian
+        result, errors = solve_changed(solver, False, np.float64, NEAR_SADDLE, change, 10)
+        assert result.success.any()
+        assert errors[np.array(result.success)].max() < 1e-5, change

@@ -8,7 +8,6 @@ from numpy.testing import assert_allclose
 
 import jqn
 from tests.objectives import (
-    WITH_CHECK,
     bowl,
     largest_gradient,
     positive_definite,
@@ -83,7 +82,7 @@ def test_a_custom_second_derivative_is_never_served_stale():
     assert_allclose([first_step(2.0), first_step(4.0)], [0.5, 0.75])
 
 
-@pytest.mark.parametrize("gtol", [1e-8, pytest.param(None, marks=WITH_CHECK)])
+@pytest.mark.parametrize("gtol", [1e-8, None])
 def test_newton_cg_holds_a_few_vectors(gtol):
     x0 = jax.ShapeDtypeStruct((1_000_000,), float)
     solve = jax.jit(lambda x0: jqn.newton_cg.run(lambda x: jnp.sum(jnp.cosh(x - 1)), x0, gtol=gtol))

@@ -14,7 +14,7 @@ from sklearn.datasets import load_diabetes, load_digits
 
 from jqn import Status, lbfgs, lbfgsb
 from jqn.solvers.quasi_newton.lbfgsb import cauchy_point
-from tests.objectives import WITH_CHECK, bowl, positive_definite, quadratic, rosenbrock
+from tests.objectives import bowl, positive_definite, quadratic, rosenbrock
 
 
 def dense_cauchy_point(hessian, gradient, lower, upper):
@@ -113,7 +113,7 @@ def test_a_long_obstacle_problem_meets_its_optimality_conditions():
     assert_allclose(gradient[~touching], 0, atol=1e-9)
 
 
-@pytest.mark.parametrize("gtol", [1e-6, pytest.param(None, marks=WITH_CHECK)])
+@pytest.mark.parametrize("gtol", [1e-6, None])
 def test_memory_is_linear_in_n(gtol):
     solve = jax.jit(lambda x0: lbfgsb.run(rosenbrock, x0, bounds=(-1, 0.5), gtol=gtol).x)
     compiled = solve.lower(jax.ShapeDtypeStruct((200_000,), "float64")).compile()
