@@ -77,6 +77,7 @@ class RootCheck(NamedTuple):
     may_snap: Array
     is_open: Array  # for each residual: rounding has not explained it yet
     has_vanished: Array  # for each residual: it has fallen to exactly 0, which may be a tail
+    has_crossed: Array  # for each residual: it had the other sign at some probe
     changes: tuple[Array, Array, Array]  # of the residuals at the last probes, the latest first
     roundings: Array  # in the widest move
     is_apart: Array  # A jump has been found away from x.
@@ -89,7 +90,7 @@ class RootCheck(NamedTuple):
         zeros, none = xp.zeros_like(x), xp.zeros(x.shape, bool)
         zero, count, no = (xp.zeros(x.shape[:-1], dtype) for dtype in (x.dtype, np.int32, bool))
         interval = Interval(zero, zero, zero, zero, count)
-        return cls(count, count, count, no, no, none, none, (zeros,) * 3, zero, no, interval)
+        return cls(count, count, count, no, no, none, none, none, (zeros,) * 3, zero, no, interval)
 
     @property
     def is_running(self) -> Array:
@@ -103,7 +104,9 @@ class RootCheck(NamedTuple):
 
     def begin(self, point: Point, is_final: Array, may_snap: Array) -> "RootCheck":
         is_open = point.detail.residuals != 0
-        return self.at(Stage.NEAR)._replace(is_final=is_final, may_snap=may_snap, is_open=is_open)
+        return self.at(Stage.NEAR)._replace(
+            is_final=is_final, may_snap=may_snap, is_open=is_open, has_crossed=is_open & ~is_open
+        )
 
     def probe(self, x: Array, sizes: Sizes) -> Array:
         """The next point to evaluate."""
@@ -123,7 +126,9 @@ class RootCheck(NamedTuple):
         """Take in the value at the `probe`. Also say whether the solve is to move there."""
         residuals, found = point.detail.residuals, probe.detail.residuals
         change = jnp.where(jnp.isfinite(found), abs(found - residuals), jnp.inf)
-        check = self._replace(count=self.count + 1, changes=(change, *self.changes[:2]))
+        has_crossed = self.has_crossed | (jnp.sign(found) * jnp.sign(residuals) < 0)
+        changes = change, *self.changes[:2]
+        check = self._replace(count=self.count + 1, has_crossed=has_crossed, changes=changes)
         is_zero = jnp.where(self.is_open, found == 0, jnp.isfinite(found))
         snaps = self.is_at(Stage.SNAP) & jnp.all(is_zero)
         snapped = self.begin(probe, self.is_final, snaps & ~snaps)
@@ -239,8 +244,10 @@ def _after_widening(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:
         count=skips.astype(jnp.int32),
         interval=_whole(jnp.where(skips, ends[1], ends[0])),
     )
-    # Across a step beside x, a residual changes sign. At a pole, it only falls to 0.
-    following = select(least >= 1.5, bisecting, check.at(Stage.FAILED))
+    # Across a step beside x, a residual changes sign. At a pole, or in the noise of a tail, it
+    # only falls towards 0.
+    is_zero = (ratios >= _WIDENING) | ((ratios >= 1.5) & check.has_crossed)
+    following = select(jnp.all(is_zero), bisecting, check.at(Stage.FAILED))
     following = select(is_widest | (least >= _WIDENING), following, wider)
     return select(check.count % 2 == 1, check, following)
 
