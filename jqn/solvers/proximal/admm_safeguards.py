@@ -41,6 +41,10 @@ class ADMMState(NamedTuple):
     age: Array  # iterations with this ρ
     finish: Finish | None = None  # Format 1 has none.
 
+    @property
+    def may_change_rho(self) -> Array:
+        return self.age >= _FIRST_WAIT + self.changes
+
 
 class Sizes(NamedTuple):
     """Infinity norms that describe an iteration."""
@@ -63,7 +67,7 @@ def adapt_penalty(old: ADMMState, new: ADMMState, sizes: Sizes, eps: float) -> A
     ratio = jnp.where(is_frozen, 0, primal) / jnp.maximum(dual, jnp.finfo(dual.dtype).tiny)
     factor = jnp.clip(ratio, 1 / _MOST_FACTOR, _MOST_FACTOR)
     limit = float(jnp.finfo(dual.dtype).max) ** 0.5
-    is_due = (new.age >= _FIRST_WAIT + new.changes) & (new.changes < _MOST_CHANGES)
+    is_due = new.may_change_rho & (new.changes < _MOST_CHANGES)
     # Near the solution, the changes that would set ρ are mostly round-off.
     is_due &= ~sizes.is_near_solution(new, eps) & (jnp.maximum(factor, 1 / factor) >= _LEAST_FACTOR)
     return new._replace(

@@ -78,7 +78,8 @@ def by_multipliers(prox: FlatProx, map: LinearMap, outcome: Outcome, context: Co
         ),
         lambda: (finish, jnp.int32(Status.RUNNING), jnp.zeros((), bool)),
     )
-    has_missed = outcome.x_status != Status.CONVERGED_GTOL.value
+    # An x-step may also fail because ρ is far off, and so ρ first gets the chance to change.
+    has_missed = (outcome.x_status != Status.CONVERGED_GTOL.value) & new.may_change_rho
     is_due = ~context.is_first & (outcome.is_small | context.is_stalled | has_missed)
     finish = select(before.is_running, checked, finish.begin_if(is_due, new.rho, uses_defaults))
     usual = jnp.where(uses_defaults, Status.RUNNING.value, outcome.check_stall(context))
