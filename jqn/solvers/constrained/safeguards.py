@@ -116,24 +116,28 @@ def accept_or_reject(
 ) -> tuple[Point, Array]:
     """The point to go on from, and whether the subproblem's solution is rejected."""
     constraints, eps, scales = method.constraints, method.eps, state.scales
-    best, travel = cast(Point, context.best), cast(Travel, state.travel)
-    error, small = scales.error(constraints, method.box, new), eps**0.25
-    # A subproblem that has run away leaves the objective's scale too large.
-    slope = jnp.maximum(state.first_scale, inf_norm(new.grad * scales.length))
-    margin = small * jnp.minimum(scales.objective, slope)
-
+    best, error = cast(Point, context.best), scales.error(constraints, method.box, new)
     # A penalty that was too mild may have led from a feasible point into a dead end.
-    def is_dead_end(value: Array) -> Array:
-        return context.uses_defaults & (error < small) & (new.value > value + margin)
-
-    goes_back = state.is_stuck | is_dead_end(best.value)
+    is_end = context.uses_defaults & (error < eps**0.25)
+    goes_back = state.is_stuck | (is_end & _is_above(state, new, best.value, eps))
     goes_back &= scales.violation(constraints, best.detail) <= eps**0.5
-    started_feasible = inf_norm(travel.first_violations / scales.constraints) <= eps**0.5
     most = jnp.maximum(1, RUNAWAY * scales.violation(constraints, old.detail))
-    is_sound = jnp.isfinite(error) & ~(started_feasible & is_dead_end(travel.first_value))
+    is_sound = jnp.isfinite(error) & ~(is_end & _is_above_feasible_start(state, new, eps))
     is_sound &= scales.violation_beyond_round_off(constraints, new) <= most
     is_rejected = ~context.is_first & (goes_back | ~is_sound)
     return select(is_rejected, select(goes_back, best, old), new), is_rejected
+
+
+def _is_above(state: LagrangianState, point: Point, value: Array, eps: float) -> Array:
+    # A subproblem that has run away leaves the objective's scale too large.
+    slope = jnp.maximum(state.first_scale, inf_norm(point.grad * state.scales.length))
+    return point.value > value + eps**0.25 * jnp.minimum(state.scales.objective, slope)
+
+
+def _is_above_feasible_start(state: LagrangianState, point: Point, eps: float) -> Array:
+    travel = cast(Travel, state.travel)
+    was_feasible = inf_norm(travel.first_violations / state.scales.constraints) <= eps**0.5
+    return was_feasible & _is_above(state, point, travel.first_value, eps)
 
 
 class Progress(NamedTuple):
@@ -190,6 +194,7 @@ def measure_progress(
     is_feasible = jnp.where(uses_defaults, is_within_noise, is_feasible)
     before, after = (scales.violation(constraints, point.detail) for point in (old, new))
     largest = scales._replace(objective=jnp.maximum(scales.objective, state.first_scale))
+    passed_check = was_checked & ~is_rejected & is_converged(inner.status)
     return Progress(
         is_first=is_first,
         is_rejected=is_rejected,
@@ -201,7 +206,7 @@ def measure_progress(
         relative_violation=relative,
         is_feasible=is_feasible,
         is_negligible=is_negligible | jnp.logical_not(uses_defaults),
-        passed_check=was_checked & ~is_rejected & is_converged(inner.status),
+        passed_check=passed_check & ~_is_above_feasible_start(state, new, eps),
         is_stuck=~(is_first | is_rejected | is_feasible)
         & (after > jnp.maximum(eps**0.5, 0.9 * before)),
         stationarity=scales.stationarity(box, new),
@@ -221,7 +226,9 @@ def update_penalty(
     """Also tighten the tolerance. With no multipliers, each subproblem needs a larger penalty."""
     is_first, is_rejected, error = progress.is_first, progress.is_rejected, progress.error
     enough = SUFFICIENT_FALL * progress.old_infeasibility if uses_multipliers else 0
-    is_met = progress.is_feasible & (progress.is_negligible | ~progress.passed_check)
+    # A large penalty magnifies the constraints' round-off, which then shows in the gradient.
+    is_too_large = ~state.is_mild & (error > PENALTY_GROWTH * progress.infeasibility)
+    is_met = progress.is_feasible & (progress.is_negligible | ~progress.passed_check | is_too_large)
     lags = (progress.infeasibility > enough) & ~is_met
     grows = ~is_first & (is_rejected | lags) & (state.penalty < eps**-0.75)
     is_unfinished = ~is_converged(progress.inner_status)

@@ -28,31 +28,33 @@ class Travel(NamedTuple):
     start: Array
     distance: Array  # from the start; 0 if nothing is known of the variable
     slopes: Array  # the largest that the objective has had
+    effect: Array  # the most that one variable's move has changed the objective
     first_value: Array  # of the objective
     first_violations: Array
 
     @classmethod
     def unknown(cls, x: Any, multipliers: Any, scalar: Any) -> "Travel":
         """The arguments but x only give shapes. They may be NumPy's arrays, and of a batch."""
-        return cls(x, 0 * abs(x), 0 * abs(x), 0 * scalar + float("inf"), 0 * abs(multipliers))
+        zeros, zero = 0 * abs(x), 0 * scalar
+        return cls(x, zeros, zeros, zero, zero + float("inf"), 0 * abs(multipliers))
 
     def begun_at(self, constraints: Constraints, point: Point) -> "Travel":
         violations = constraints.violations(point.detail.values)
         return self._replace(first_value=point.value, first_violations=violations)
 
     def to(self, point: Point) -> "Travel":
-        new = self._replace(slopes=jnp.maximum(self.slopes, abs(point.grad)))
-        moves = abs(point.x - self.start)
+        moves, slopes = abs(point.x - self.start), jnp.maximum(self.slopes, abs(point.grad))
+        # A slope that was all but infinite, as a root's is at 0, held for a very short way only.
+        most = jnp.maximum(inf_norm(point.grad * moves), abs(point.value - self.first_value))
+        new = self._replace(slopes=slopes, effect=jnp.minimum(inf_norm(slopes * moves), most))
         # A variable whose solution is its start has not shown that its unit is small.
-        least = jnp.clip(new.equivalents(moves), _MOST_FALL * self.distance, self.distance)
+        least = jnp.clip(new.equivalents, _MOST_FALL * self.distance, self.distance)
         return new._replace(distance=jnp.maximum(moves, least))
 
-    def equivalents(self, moves: Array) -> Array:
-        """maxⱼ(slopeⱼ·moveⱼ) / slopeᵢ, or 0 for a variable i that has had no slope.
-
-        That is how far each variable must move to change f as much as any has.
-        """
-        equivalents = inf_norm(self.slopes * moves) / self.slopes
+    @property
+    def equivalents(self) -> Array:
+        """How far each variable must move to have that effect; 0 if it has had no slope."""
+        equivalents = self.effect / self.slopes
         return jnp.where(equivalents < jnp.inf, equivalents, 0)
 
     def only_if(self, is_wanted: Array | bool) -> "Travel":
@@ -74,13 +76,12 @@ class Travel(NamedTuple):
         weights. Those would hold it in a valley too narrow for the curvature check to see along.
         """
         residual = abs(box.reduced_gradient(point._replace(grad=point.detail.gradient)))
-        distance = self.equivalents(point.x - self.start)
-        return jnp.where(residual > _UNBALANCED * self.slopes, distance, 0)
+        return jnp.where(residual > _UNBALANCED * self.slopes, self.equivalents, 0)
 
     def limit(self, lengths: Array) -> Array:
         """These lengths, as far as the distances bear them out."""
         # Among many variables, some move very little by chance.
-        longest = jnp.maximum(_LONGEST * self.distance, self.equivalents(self.distance))
+        longest = jnp.maximum(_LONGEST * self.distance, self.equivalents)
         limited = jnp.clip(lengths, _SHORTEST * self.distance, longest)
         # A length that is too long does more harm: a subproblem may then run away.
         is_too_long = (self.start != 0) & (_SHORTEST * lengths > abs(self.start))
