@@ -18,6 +18,7 @@ from jqn._loop import Context, Result, State, Status, Step, driver, first_that_h
 from jqn._loop.roundoff import is_unbounded
 from jqn._loop.state import LoopState
 from jqn._loop.stopping import StoppingRules, SubproblemRules
+from jqn._loop.subproblems import solve_and_check, solve_subproblem
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import Subproblem
@@ -30,7 +31,6 @@ from jqn.solvers.constrained.safeguards import RUNAWAY, LagrangianState, with_di
 from jqn.solvers.constrained.scales import Scales, estimate_diagonal, initial_diagonal
 from jqn.solvers.constrained.travel import Travel
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB, LBFGSBState
-from jqn.solvers.subproblems import solve_and_check, solve_subproblem
 
 __all__ = ["init", "run", "update"]
 

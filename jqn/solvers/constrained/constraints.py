@@ -13,6 +13,7 @@ from jqn._linalg.dense import matmul
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Status
 from jqn._loop.method import BoundedMethod
+from jqn._loop.subproblems import scaled_row_norms
 from jqn._problem import Layout, Point, Problem
 from jqn._problem.bounds import ActiveSet
 from jqn._problem.layout import coarsest_eps
@@ -20,7 +21,6 @@ from jqn._problem.mistakes import call_explained, check_callable
 from jqn._problem.objective import Signature, as_tuple, trace_on_data
 from jqn._problem.residuals import System, checked_residuals
 from jqn._pytree import PyTree, record, static, stored
-from jqn.solvers.subproblems import scaled_row_norms
 
 
 @stored

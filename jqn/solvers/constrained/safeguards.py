@@ -13,6 +13,7 @@ from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Status, first_that_holds
 from jqn._loop.state import LoopState
 from jqn._loop.status import is_converged
+from jqn._loop.subproblems import PENALTY_GROWTH, SUFFICIENT_FALL, has_failed, negligible_change
 from jqn._problem import Point
 from jqn._pytree import select, stored
 from jqn.solvers.constrained.constraints import ConstrainedMethod
@@ -20,7 +21,6 @@ from jqn.solvers.constrained.scales import Scales, relative_lengths
 from jqn.solvers.constrained.travel import Travel
 from jqn.solvers.quasi_newton.history import Scaling
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSBState
-from jqn.solvers.subproblems import PENALTY_GROWTH, SUFFICIENT_FALL, has_failed, negligible_change
 
 # Among first penalties from 0.1 to 30, this one takes the fewest evaluations on the
 # Hock-Schittkowski problems from random starts.

@@ -18,6 +18,7 @@ from jqn._loop import Context, Result, State, Status, Step, driver, first_that_h
 from jqn._loop.roundoff import is_finite, is_unbounded, relative_error
 from jqn._loop.status import is_converged
 from jqn._loop.stopping import DEFAULT_MAXITER
+from jqn._loop.subproblems import solve_subproblem
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import split
 from jqn._problem.objective import define_smooth, define_values
@@ -29,7 +30,6 @@ from jqn._steps.line_search import LineSearch
 from jqn.solvers.derivative_free.method import DerivativeFree, untested_step
 from jqn.solvers.derivative_free.proposals import Axes, Widths
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB
-from jqn.solvers.subproblems import solve_subproblem
 
 __all__ = ["init", "run", "update"]
 

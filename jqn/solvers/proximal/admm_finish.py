@@ -17,16 +17,16 @@ from jqn._linalg.vectors import dot, inf_norm, smallest
 from jqn._loop import Status, first_that_holds
 from jqn._loop.curvature import step_tolerance
 from jqn._loop.status import is_converged
-from jqn._pytree import cond, record, stored
-from jqn.solvers.proximal.admm_inputs import LinearMap, XSubproblem
-from jqn.solvers.proximal.operators import FlatProx
-from jqn.solvers.subproblems import (
+from jqn._loop.subproblems import (
     PENALTY_GROWTH,
     SUFFICIENT_FALL,
     has_failed,
     negligible_change,
     scaled_row_norms,
 )
+from jqn._pytree import cond, record, stored
+from jqn.solvers.proximal.admm_inputs import LinearMap, XSubproblem
+from jqn.solvers.proximal.operators import FlatProx
 
 # A residual that changes by less than one part in this many shows a penalty as much too small.
 _LEAP = 1e3

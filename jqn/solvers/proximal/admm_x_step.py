@@ -7,6 +7,7 @@ from jax import Array
 
 from jqn._loop import Context, Status
 from jqn._loop.stopping import StoppingRules, SubproblemRules
+from jqn._loop.subproblems import solve_and_check, solve_subproblem
 from jqn._problem import Point, Problem
 from jqn._pytree import PyTree, cond
 from jqn.solvers.proximal.admm_finish import Finish, JointSubproblem
@@ -14,7 +15,6 @@ from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap, XSubproblem
 from jqn.solvers.proximal.admm_safeguards import ADMMState
 from jqn.solvers.proximal.operators import FlatProx
 from jqn.solvers.quasi_newton.lbfgs import LBFGS
-from jqn.solvers.subproblems import solve_and_check, solve_subproblem
 
 # L-BFGS cuts the gradient of each x-step by this, so its errors vanish with the residuals.
 _FORCING = 0.02
