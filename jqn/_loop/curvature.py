@@ -342,9 +342,12 @@ def _has_faded(site: Site, resolution: _Resolution) -> Array:
     """Whether x has gone out along a tail, such as that of a logistic loss on separable data.
 
     The curvature there is so slight that even the whole way again would gain next to nothing.
+    After a very high start, any gain is slight beside the reduction. So it must also be tiny in
+    itself, which makes this the one test that has units.
     """
     is_outward = resolution.typical >= _SMALL_VARIABLE * resolution.distance
-    return ~site.is_stuck & is_outward & (resolution.distance**2 < site.eps**1.5 * site.reduction)
+    slight = site.eps**2 * jnp.minimum(site.eps, site.reduction)
+    return ~site.is_stuck & is_outward & (resolution.distance**2 < slight)
 
 
 def _tolerance(site: Site, typical: Array) -> Array:

@@ -171,3 +171,16 @@ def test_a_variable_with_no_effect_stays_where_it_is():
     result = jqn.lbfgs.run(lambda p: line_misfit(p[:2], 1.7e9), np.array([0.0, 0, 5]))
     assert_allclose(result.x[0], 2, rtol=1e-5)
     assert result.x[2] == 5
+
+
+@pytest.mark.parametrize(("mean", "spread"), [(1e8, 1e7), (1.7e9, 86400)])
+def test_a_very_high_start_excuses_no_gain(mean, spread):
+    """The likelihood falls by 1e18 on the way out, and by a few hundred at the end."""
+
+    def nll(p, data):
+        return jnp.sum(jnp.log(p[1]) + ((data - p[0]) / p[1]) ** 2 / 2)
+
+    data = mean + spread * np.linspace(-2, 2, 500)
+    result = jqn.lbfgs.run(nll, np.float32([0, 1]), (np.float32(data),))
+    assert result.success
+    assert_allclose(result.x, [mean, data.std()], atol=data.std() / 100)
