@@ -34,3 +34,16 @@ def test_a_system_that_runs_off_along_its_valley_is_no_success():
     found = honesty.measure("newton_raphson", "far starts", "float32", 2000, seed=1)
     assert not found.is_false.any()
     assert found.is_solved.mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("name", "family", "dtype", "count"),
+    [
+        ("admm", "narrow valleys", "float64", 200),
+        ("augmented_lagrangian", "far starts", "float32", 400),
+    ],
+)
+def test_a_small_residual_that_costs_much_is_no_success(name, family, dtype, count):
+    found = honesty.measure(name, family, dtype, count)
+    assert not found.is_false.any()
+    assert found.is_solved.mean() >= 0.99

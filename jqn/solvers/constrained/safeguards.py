@@ -236,6 +236,9 @@ def update_penalty(
     # An objective whose minimum is 0 may go on falling by large fractions long after it is solved.
     descends &= ~(progress.passed_check & progress.is_negligible)
     descends |= ~progress.is_feasible & (progress.infeasibility < progress.old_infeasibility / 2)
+    # After a far start, a residual may pass for round-off. One that still falls is not.
+    is_falling = progress.infeasibility < 0.9 * progress.old_infeasibility
+    descends |= progress.is_feasible & ~progress.is_negligible & is_falling
     is_busy = (
         is_first
         | (grows & (is_rejected | ~progress.is_feasible))

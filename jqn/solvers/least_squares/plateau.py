@@ -6,6 +6,11 @@ column grows. On a plateau, there is a side on which neither does.
 
 A column that has always been zero may belong to an unused variable, or to a start far out in a
 tail. The latter has no effect nearby, and has one at a much smaller or much larger value.
+
+Two variables may also have run off together, until only their ratio or product has an effect, as in
+a·t / (b + t) for a huge b. Their columns are then parallel, and a probe scales both by a large
+factor that keeps the ratio or the product. On a plateau the cost rises in one direction only. If
+the model is merely redundant, it rises in neither.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +29,10 @@ from jqn._steps.linear_model import DenseModel, LinearModel
 # A row (a, b, c, d) probes at a·x + b·size, or if the column has always been zero at (c + d)·x.
 # The reach is no simple ratio, which might lead to a mirror image of x.
 _PROBES = np.array([[1, 1.618, 1 / 64, 1], [1, -1.618, 1e-3, 0], [0.5, 0, 1e3, 0]])
+# A pair is scaled by these powers of eps: the second if the first raised the cost, else the third.
+_PAIR_PROBES = np.array([0.5, -0.5, -0.5])
+# Two columns are parallel if their cosine is within this many roundings of ±1.
+_PARALLEL = 16
 _MOST_PROBED = 64  # variables, so that a large fit ends promptly
 # Halving x shrinks a column that goes as xᵏ by 2ᵏ, and one in an exponential tail by far more.
 _FALL_OUTWARD, _FALL_TOWARD_ZERO = 1 / 2, 1 / 64
@@ -94,6 +103,7 @@ class Probes(NamedTuple):
     site: Site
     suspects: Array  # the variables that may be on a plateau
     is_spike: Array
+    pairs: Array | None  # the result of `_pairs`, for a dense J
 
     @classmethod
     def at(cls, site: Site) -> "Probes":
@@ -111,7 +121,15 @@ class Probes(NamedTuple):
         # An amplitude that has settled at exactly 0 rightly takes the effect of others away.
         is_switched_off = jnp.any((point.x == 0) & (norms > 0) & (is_bound | (site.sizes > 0)))
         suspects = jnp.where(norms == 0, ~is_switched_off, suspects | is_spike)
-        return cls(site, suspects & ~is_bound, is_spike)
+        suspects, pairs = suspects & ~is_bound, None
+        if isinstance(site.model, DenseModel):
+            pairs = jnp.where(suspects[:, None], 0, _pairs(site.model.columns, site))
+            suspects |= jnp.sum(abs(pairs), axis=1) > 0
+        return cls(site, suspects, is_spike, pairs)
+
+    def _powers(self, variable: Array) -> Array:
+        """Of the factor by which this variable's probe scales each; all 0 unless it is paired."""
+        return jnp.zeros_like(self.site.norms) if self.pairs is None else row(self.pairs, variable)
 
     def locate(self, number: Array, x_scale: Array | float) -> tuple[Array, Array, Array]:
         """The first probe from this number on, its number, and whether there is one."""
@@ -121,9 +139,12 @@ class Probes(NamedTuple):
         a, b, c, d = row(jnp.asarray(_PROBES, x.dtype), side)
         signed = jnp.where(x == 0, x_scale, x)
         moved = jnp.where(site.largest_norms > 0, a * x + b * site.sizes, c * signed + d * x)
+        factor = row(jnp.asarray(site.eps**_PAIR_PROBES, x.dtype), side)
+        powers = self._powers(variable)
+        scaled = jnp.where(powers == 0, x, jnp.where(powers > 0, x * factor, x / factor))
+        moved = jnp.where(inf_norm(powers) > 0, scaled, jnp.where(indices == variable, moved, x))
         moved = moved if site.box is None else site.box.clip(moved)
-        number = variable * len(_PROBES) + side
-        return jnp.where(indices == variable, moved, x), number, variable < x.size
+        return moved, variable * len(_PROBES) + side, variable < x.size
 
     def read(self, probed: Point, number: Array, noise: Array) -> tuple[Array, Array]:
         """Whether the probe with this number shows a plateau, and the number of the next."""
@@ -136,7 +157,8 @@ class Probes(NamedTuple):
             for each in (point, probed)
         )
         fall = jnp.where(side == 2, _FALL_TOWARD_ZERO, _FALL_OUTWARD).astype(mask.dtype)
-        is_plateau = (probed.value <= point.value + noise) & ~(total(after) > fall * total(before))
+        level = point.value + noise
+        is_plateau = (probed.value <= level) & ~(total(after) > fall * total(before))
         # A spike leaves its residuals behind. A model that is merely sparse acts on them anywhere.
         least = _SIGNIFICANT * inf_norm(before)
         within = inf_norm(jnp.where(before > least, after, 0))
@@ -149,13 +171,25 @@ class Probes(NamedTuple):
         is_plateau = jnp.where(was_silent, acts & (side > 0), is_plateau & jnp.any(is_moved))
         is_cleared = (was_silent & acts) | (side == len(_PROBES) - 1)
         following = (variable + 1 + point.x.size // _MOST_PROBED) * len(_PROBES)
-        return is_plateau, jnp.where(is_cleared, following, number + 1)
+        is_paired, is_level = inf_norm(self._powers(variable)) > 0, probed.value <= level
+        is_one_sided = jnp.where(is_level, side == 1, (side == 2) & (probed.value > level + noise))
+        is_plateau = jnp.where(is_paired, is_one_sided & jnp.any(is_moved), is_plateau)
+        number += 1 + (is_paired & is_level).astype(number.dtype)
+        return is_plateau, jnp.where(is_cleared | (is_paired & (side > 0)), following, number)
 
 
 def _split(number: Array) -> tuple[Array, Array]:
     """A probe's variable, and its row of the table."""
     count = np.int32(len(_PROBES))
     return lax.div(number, count), lax.rem(number, count)
+
+
+def _pairs(columns: Array, site: Site) -> Array:
+    """A row for each variable: 1 for itself and ±1 for any that can cancel it, or else all 0."""
+    units = columns * jnp.where(site.norms > 0, jnp.sign(site.point.x) / site.norms, 0)[:, None]
+    cosines, is_self = inner_products(units, units), jnp.eye(len(units), dtype=bool)
+    signs = jnp.where((abs(cosines) > 1 - _PARALLEL * site.eps) & ~is_self, -jnp.sign(cosines), 0)
+    return jnp.where(is_self & (jnp.sum(abs(signs), axis=1, keepdims=True) > 0), 1, signs)
 
 
 def _share_too_few_residuals(columns: Array, norms: Array) -> Array:

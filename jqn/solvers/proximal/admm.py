@@ -25,6 +25,7 @@ from jqn.solvers.proximal import admm_finish, admm_safeguards, admm_stopping, ad
 from jqn.solvers.proximal.admm_finish import Finish
 from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap
 from jqn.solvers.proximal.admm_safeguards import ADMMDetail, ADMMState, Sizes
+from jqn.solvers.proximal.admm_stopping import Outcome
 from jqn.solvers.proximal.admm_x_step import XStep
 from jqn.solvers.proximal.operators import FlatProx, Prox
 from jqn.solvers.quasi_newton.lbfgs import LBFGS
@@ -106,7 +107,8 @@ class ADMM(Method):
         tolerance, (primal_scale, dual_scale) = self.default_tolerance(eps), scales
         is_small = inf_norm(reached.detail.primal) <= tolerance * primal_scale
         is_small &= inf_norm(reached.detail.dual) <= tolerance * dual_scale
-        outcome = admm_stopping.Outcome(old, new, reached, w, sizes, found.status, is_small, eps)
+        change = reached.detail.dual - detail.dual if self.map.is_identity else jnp.zeros_like(z)
+        outcome = Outcome(old, new, reached, w, change, sizes, found.status, is_small, eps)
         new, status, is_solved = self._check(outcome, context)
         is_broken = ~jnp.isfinite(jnp.sum(found.x) + jnp.sum(z) + jnp.sum(gradient))
         is_broken |= ~is_finite(reached) if self.inner else jnp.isnan(reached.value)
@@ -129,7 +131,7 @@ class ADMM(Method):
         prox = self.prox if self.may_use_defaults else None
         return admm_x_step.by_lbfgs(self.inner, problem, self.map, prox, old, target, context)
 
-    def _check(self, outcome: admm_stopping.Outcome, context: Context) -> admm_stopping.Decision:
+    def _check(self, outcome: Outcome, context: Context) -> admm_stopping.Decision:
         if not self.may_use_defaults:
             return admm_stopping.at_given_tolerances(outcome, context)
         if self.inner is None:

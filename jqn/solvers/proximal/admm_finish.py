@@ -76,6 +76,7 @@ class ADMMIterate(NamedTuple):
     w: Array  # the argument of the prox
     z: Array
     value: Array
+    gradient_change: Array  # of f from x to z, if z is to be returned; otherwise 0
 
 
 @record
@@ -129,6 +130,11 @@ def check_multipliers(
     allowed = jnp.maximum(
         allowed, jnp.where(y > 0, jnp.minimum(noise / y, _MOST_EXCUSED * reach), 0)
     )
+    # On a steep wall of f, a z that is very near x may still be far higher.
+    cost = abs(at.gradient_change) * residuals
+    worth = abs(at.value) + dot(y, abs(at.z) + eps**0.25 * reach)
+    rounding = jnp.minimum(allowed, negligible_change(at.z, reach, 0.0, eps))
+    allowed = jnp.where(cost > eps**0.75 * worth, rounding, allowed)
     if is_coupled:  # Its rounding reaches every entry but the exact zeros.
         allowed += jnp.where(at.z == 0, 0, _ROUNDINGS * eps * inf_norm(at.w))
     is_lost = _is_lost_in_rounding(prox, at, _ROUNDINGS * eps if is_coupled else eps**0.5)

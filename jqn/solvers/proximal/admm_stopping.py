@@ -23,6 +23,7 @@ class Outcome(NamedTuple):
     new: ADMMState
     point: Point
     w: Array  # the argument of the prox
+    gradient_change: Array  # as in `ADMMIterate`
     sizes: Sizes
     x_status: Array  # with which the x-step ended
     is_small: Array  # Each residual is small beside its own terms.
@@ -30,7 +31,7 @@ class Outcome(NamedTuple):
 
     @property
     def iterate(self) -> ADMMIterate:
-        return ADMMIterate(self.new.x, self.w, self.new.z, self.point.value)
+        return ADMMIterate(self.new.x, self.w, self.new.z, self.point.value, self.gradient_change)
 
     def check_stall(self, context: Context, rounding: Array | float = 0.0) -> Array:
         at_round_off = self.x_status == Status.CONVERGED_PRECISION.value

@@ -196,3 +196,27 @@ def test_poor_starts_do_as_well_as_with_scipy():
         for costs, _ in (poor_starts.with_jqn(lm, fit, starts), poor_starts.with_scipy(fit, starts))
     )
     assert ours.sum() >= theirs.sum()
+
+
+def test_two_parameters_that_have_run_off_together_are_no_success():
+    """Far above the concentrations, Michaelis and Menten's curve depends on their ratio alone."""
+    substrate, truth = np.geomspace(1e-7, 1e-4, 12), np.array([3e-9, 5e-6])
+
+    def rate(p):
+        return p[0] * np.float32(substrate) / (p[1] + np.float32(substrate))
+
+    starts = np.float32(10 ** np.random.default_rng(0).uniform(-4, 3, (100, 2)))
+    data = np.float32(rate(truth))
+    results = jax.vmap(lambda x0: lm.run(lambda p: rate(p) - data, x0))(starts)
+    assert results.success.mean() > 0.9
+    assert_allclose(results.x[results.success] / truth, 1, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_redundant_pair_is_no_plateau(dtype):
+    def fit(combine):
+        return lm.run(lambda p: combine(p) * dtype(np.exp(-T)) - dtype(DATA), dtype([3, 2]))
+
+    for result in map(fit, [jnp.prod, jnp.sum, lambda p: p[0] / p[1]]):
+        assert result.success
+        assert_allclose(result.cost, least_cost([np.exp(-T)]), rtol=1e-4)
