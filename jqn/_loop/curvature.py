@@ -346,7 +346,7 @@ def _has_faded(site: Site, resolution: _Resolution) -> Array:
     itself, which makes this the one test that has units.
     """
     is_outward = resolution.typical >= _SMALL_VARIABLE * resolution.distance
-    slight = site.eps**2 * jnp.minimum(site.eps, site.reduction)
+    slight = site.eps**2 * jnp.minimum(1, site.reduction)
     return ~site.is_stuck & is_outward & (resolution.distance**2 < slight)
 
 

@@ -17,7 +17,7 @@ from jqn import Status, gauss_newton
 from jqn import levenberg_marquardt as lm
 from tests.objectives import Spy
 
-NIST = pathlib.Path(__file__).parents[2] / "shared" / "nist"
+NIST = pathlib.Path(__file__).parents[4] / "shared" / "nist"
 TIMES = np.linspace(0, 4, 30)
 DATA = 2 * np.exp(-1.3 * TIMES) + 0.5 + 0.05 * np.random.default_rng(0).normal(size=30)
 TIGHT = dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15)
