@@ -8,6 +8,7 @@ curvature check, and each residual is one that a negligible change of x would ex
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -91,12 +92,16 @@ def negligible_change(x: Array, distance: Array, fraction: float, eps: float) ->
     return fraction * size + _ROUNDINGS * eps * abs(x)
 
 
-def scaled_row_norms(matvec: Callable[[Array], Array], scales: Array) -> Array:
-    """How much each entry of a linear function changes when its argument does by ``scales``."""
-    if scales.size <= _SKETCH_SIZE:
-        return row_norms(columns_of(lambda v: matvec(v * scales), scales).T)
+def scaled_row_norms(matvec: Callable[[Array], Array], *scales: Array) -> list[Array]:
+    """How much each entry of a linear function changes when its argument does by each scale."""
+    if scales[0].size <= _SKETCH_SIZE:
+        rows = columns_of(matvec, scales[0]).T
+        return [row_norms(rows * scale[None]) for scale in scales]
 
-    def add(seed: Array, squares: Array) -> Array:
-        return squares + matvec(jnp.sign(pseudorandom(scales, 7 * seed)) * scales) ** 2
+    def sketch(scale: Array) -> Array:
+        def add(seed: Array, squares: Array) -> Array:
+            return squares + matvec(jnp.sign(pseudorandom(scale, 7 * seed)) * scale) ** 2
 
-    return jnp.sqrt(lax.fori_loop(0, _SKETCH_SIZE, add, matvec(0 * scales)) / _SKETCH_SIZE)
+        return jnp.sqrt(lax.fori_loop(0, _SKETCH_SIZE, add, matvec(0 * scale)) / _SKETCH_SIZE)
+
+    return list(jax.vmap(sketch)(jnp.stack(scales)))

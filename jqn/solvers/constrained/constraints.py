@@ -109,10 +109,10 @@ class Constraints:
         values, rmatvec = self.vjp(point.x)
         return point._replace(detail=Duals(values, multipliers, point.grad - rmatvec(multipliers)))
 
-    def gradient_norms(self, x: Array, *scales: Array) -> Array:
+    def gradient_norms(self, x: Array, *scales: Array) -> list[Array]:
         """For each of the ``scales``, the norm of each constraint's gradient by x / scales."""
         _, matvec, _, _ = self.system.linearise(x)
-        return jax.vmap(lambda row: scaled_row_norms(matvec, row))(jnp.stack(scales))
+        return scaled_row_norms(matvec, *scales)
 
     def violations(self, values: Array) -> Array:
         return jnp.where(self.is_equality, abs(values), jnp.maximum(-values, 0))

@@ -8,7 +8,6 @@ of `subproblems.py`. It also converges for any penalties, so each entry of z may
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -179,9 +178,7 @@ def has_settled(
 
 def _images(map: LinearMap, *changes: Array) -> Any:
     """How much each entry of A·x changes, for each of these changes of x."""
-    if map.is_identity:
-        return changes
-    return jax.vmap(lambda change: scaled_row_norms(map, change))(jnp.stack(changes))
+    return changes if map.is_identity else scaled_row_norms(map, *changes)
 
 
 def _is_lost_in_rounding(prox: FlatProx, at: ADMMIterate, fraction: float) -> Array:
