@@ -67,6 +67,8 @@ def test_any_objective_alone_and_in_a_batch(name):
         return bowl(x, c) + TERMS[name](x, c)
 
     options = {"maxiter": STEPS, "mode": "forward" if name == "while" else "reverse"}
+    # The curvature check calls the objective in the same place, and doubles the time to compile.
+    options["gtol"] = None if name in ("arithmetic", "cond", "scatter") else 1e-8
     starts, centres = problems(37)
     batch = jax.vmap(lambda x0, c: lbfgs.run(fun, x0, (c,), **options))(starts, centres)
     step = jax.jit(lambda state, c: lbfgs.update(fun, state, (c,)))
