@@ -127,8 +127,10 @@ class AugmentedLagrangian(ConstrainedMethod):
         )
         state = safeguards.update_multipliers(state, point, eps)
         state = safeguards.update_penalty(state, progress, self.uses_multipliers, eps)
+        # Where the square of x overflows, the default tests can measure no curvature.
+        has_run_off = context.uses_defaults & is_unbounded(problem, -inf_norm(point.x))
         status = first_that_holds(
-            (is_unbounded(problem, point.value) & ~is_first, Status.UNBOUNDED),
+            ((is_unbounded(problem, point.value) | has_run_off) & ~is_first, Status.UNBOUNDED),
             otherwise=safeguards.check_progress(state, progress, context.uses_defaults, eps),
         )
         is_full, is_solved = progress.meets(self.default_tolerance(eps))
