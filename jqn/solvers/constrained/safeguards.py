@@ -236,9 +236,10 @@ def update_penalty(
     # An objective whose minimum is 0 may go on falling by large fractions long after it is solved.
     descends &= ~(progress.passed_check & progress.is_negligible)
     descends |= ~progress.is_feasible & (progress.infeasibility < progress.old_infeasibility / 2)
-    # After a far start, a residual may pass for round-off. One that still falls is not.
+    # After a far start, a residual may pass for round-off. So an iteration in which it falls does
+    # not count as idle. Nor does it restart the count, since round-off may fall and rise for ever.
     is_falling = progress.infeasibility < 0.9 * progress.old_infeasibility
-    descends |= progress.is_feasible & ~progress.is_negligible & is_falling
+    is_falling &= progress.is_feasible & ~progress.is_negligible
     is_busy = (
         is_first
         | (grows & (is_rejected | ~progress.is_feasible))
@@ -249,7 +250,7 @@ def update_penalty(
         penalty=jnp.where(grows, PENALTY_GROWTH * state.penalty, state.penalty),
         tolerance=jnp.where(is_first | is_rejected, 1, _TIGHTENING) * state.tolerance,
         lowest_error=jnp.where(is_first, jnp.inf, jnp.minimum(error, state.lowest_error)),
-        idle=jnp.where(is_busy, 0, state.idle + 1),
+        idle=jnp.where(is_busy, 0, state.idle + (~is_falling).astype(state.idle.dtype)),
         is_stuck=progress.is_stuck & progress.stood_still,
     )
 
