@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._linalg.vectors import total
+from jqn._linalg.vectors import inf_norm, total
 from jqn._problem import Point, Problem
 
 # A sum of many terms is off by a few roundings, not by one.
@@ -46,6 +46,11 @@ def probe_length(point: Point, steepness: Array, x_size: Array, eps: float) -> A
 def is_unbounded(problem: Problem, value: Array) -> Array:
     """The square of a value beyond this overflows, which no meaningful minimum's does."""
     return value < -math.sqrt(jnp.finfo(problem.value_dtype).max)
+
+
+def is_near_overflow(problem: Problem, x: Array) -> Array:
+    """Whether the square of x overflows, so that no test can measure curvature there."""
+    return is_unbounded(problem, -inf_norm(x))
 
 
 def is_finite(point: Point) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 
 from jqn._linalg.vectors import inf_norm, pseudorandom, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.roundoff import is_unbounded
+from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.state import LoopState
 from jqn._loop.stopping import StoppingRules, SubproblemRules
 from jqn._loop.subproblems import solve_and_check, solve_subproblem
@@ -127,8 +127,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         )
         state = safeguards.update_multipliers(state, point, eps)
         state = safeguards.update_penalty(state, progress, self.uses_multipliers, eps)
-        # Where the square of x overflows, the default tests can measure no curvature.
-        has_run_off = context.uses_defaults & is_unbounded(problem, -inf_norm(point.x))
+        has_run_off = context.uses_defaults & is_near_overflow(problem, point.x)
         status = first_that_holds(
             ((is_unbounded(problem, point.value) | has_run_off) & ~is_first, Status.UNBOUNDED),
             otherwise=safeguards.check_progress(state, progress, context.uses_defaults, eps),

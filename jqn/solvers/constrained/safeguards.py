@@ -30,6 +30,8 @@ _FIRST_TOLERANCE, _TIGHTENING = 0.01, 0.1
 RUNAWAY = 10.0
 # Cancellation within a constraint may leave this many times the residual that is usually reached.
 _NOISE = 4.0
+# A residual that keeps more than this part of its size has all but stopped falling.
+_SLIGHT_FALL = 0.9
 # Subproblems are checked from the third on, or once the error is as low as its tolerance.
 _NEAR_END = 3e-4
 # Beyond this the subproblem is a valley so narrow that any point in it may pass for a minimum.
@@ -62,6 +64,8 @@ class LagrangianState(NamedTuple):
             return jnp.nan_to_num(array, posinf=0, neginf=0).astype(zero.dtype)
 
         travel = Travel.unknown(start.x, multipliers, zero)
+        if previous:
+            travel = travel._replace(distance=inherit(previous.travel.distance))
         return cls(
             inner=inner,
             multipliers=inherit(previous.multipliers) if previous else multipliers,
@@ -73,9 +77,7 @@ class LagrangianState(NamedTuple):
             lowest_error=zero + jnp.inf,
             idle=none,
             is_stuck=jnp.zeros((), bool),
-            travel=travel._replace(distance=inherit(previous.travel.distance))
-            if previous
-            else travel,
+            travel=travel,
         )
 
     @property
@@ -208,7 +210,7 @@ def measure_progress(
         is_negligible=is_negligible | jnp.logical_not(uses_defaults),
         passed_check=passed_check & ~_is_above_feasible_start(state, new, eps),
         is_stuck=~(is_first | is_rejected | is_feasible)
-        & (after > jnp.maximum(eps**0.5, 0.9 * before)),
+        & (after > jnp.maximum(eps**0.5, _SLIGHT_FALL * before)),
         stationarity=scales.stationarity(box, new),
         error=largest.error(constraints, box, new),
     )
@@ -238,7 +240,7 @@ def update_penalty(
     descends |= ~progress.is_feasible & (progress.infeasibility < progress.old_infeasibility / 2)
     # After a far start, a residual may pass for round-off. So an iteration in which it falls does
     # not count as idle. Nor does it restart the count, since round-off may fall and rise for ever.
-    is_falling = progress.infeasibility < 0.9 * progress.old_infeasibility
+    is_falling = progress.infeasibility < _SLIGHT_FALL * progress.old_infeasibility
     is_falling &= progress.is_feasible & ~progress.is_negligible
     is_busy = (
         is_first

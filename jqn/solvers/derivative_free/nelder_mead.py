@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import barrier, inf_norm, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.roundoff import is_unbounded
+from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.status import is_running
 from jqn._loop.stopping import Change
 from jqn._problem import Args, Box, Common, Fun, Point, Problem
@@ -142,7 +142,7 @@ class NelderMead(DerivativeFree):
         is_due = must_shrink | has_collapsed | (old.size > 0)
         new, status, moved = cond(is_due, reshape, lambda: (state, running, rests))
         finite = jnp.isfinite(best.value)
-        is_far = is_unbounded(problem, jnp.minimum(best.value, -inf_norm(best.x)))
+        is_far = is_unbounded(problem, best.value) | is_near_overflow(problem, best.x)
         status = first_that_holds(
             ((is_first & ~x_is_finite) | (moved & ~finite), Status.NON_FINITE),
             (finite & is_best & ~is_first & is_far, Status.UNBOUNDED),

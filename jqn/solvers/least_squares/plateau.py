@@ -158,7 +158,8 @@ class Probes(NamedTuple):
         )
         fall = jnp.where(side == 2, _FALL_TOWARD_ZERO, _FALL_OUTWARD).astype(mask.dtype)
         level = point.value + noise
-        is_plateau = (probed.value <= level) & ~(total(after) > fall * total(before))
+        is_level = probed.value <= level
+        is_plateau = is_level & ~(total(after) > fall * total(before))
         # A spike leaves its residuals behind. A model that is merely sparse acts on them anywhere.
         least = _SIGNIFICANT * inf_norm(before)
         within = inf_norm(jnp.where(before > least, after, 0))
@@ -171,7 +172,7 @@ class Probes(NamedTuple):
         is_plateau = jnp.where(was_silent, acts & (side > 0), is_plateau & jnp.any(is_moved))
         is_cleared = (was_silent & acts) | (side == len(_PROBES) - 1)
         following = (variable + 1 + point.x.size // _MOST_PROBED) * len(_PROBES)
-        is_paired, is_level = inf_norm(self._powers(variable)) > 0, probed.value <= level
+        is_paired = inf_norm(self._powers(variable)) > 0
         is_one_sided = jnp.where(is_level, side == 1, (side == 2) & (probed.value > level + noise))
         is_plateau = jnp.where(is_paired, is_one_sided & jnp.any(is_moved), is_plateau)
         number += 1 + (is_paired & is_level).astype(number.dtype)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Method, Result, State, Status, Step, driver, first_that_holds
-from jqn._loop.roundoff import is_finite, is_unbounded
+from jqn._loop.roundoff import is_finite, is_near_overflow, is_unbounded
 from jqn._loop.stopping import StoppingRules
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import held_arrays
@@ -112,8 +112,7 @@ class ADMM(Method):
         new, status, is_solved = self._check(outcome, context)
         is_broken = ~jnp.isfinite(jnp.sum(found.x) + jnp.sum(z) + jnp.sum(gradient))
         is_broken |= ~is_finite(reached) if self.inner else jnp.isnan(reached.value)
-        # Where the square of x overflows, the default tests can measure no curvature.
-        has_run_off = context.uses_defaults & is_unbounded(problem, -inf_norm(found.x))
+        has_run_off = context.uses_defaults & is_near_overflow(problem, found.x)
         status = first_that_holds(
             (is_broken, Status.NON_FINITE),
             (is_unbounded(problem, reached.value) | has_run_off, Status.UNBOUNDED),

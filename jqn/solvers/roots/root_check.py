@@ -105,7 +105,10 @@ class RootCheck(NamedTuple):
     def begin(self, point: Point, is_final: Array, may_snap: Array) -> "RootCheck":
         is_open = point.detail.residuals != 0
         return self.at(Stage.NEAR)._replace(
-            is_final=is_final, may_snap=may_snap, is_open=is_open, has_crossed=is_open & ~is_open
+            is_final=is_final,
+            may_snap=may_snap,
+            is_open=is_open,
+            has_crossed=jnp.zeros_like(is_open),
         )
 
     def probe(self, x: Array, sizes: Sizes) -> Array:
