@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
+from jqn._batching.forms import Reporter
 from jqn._loop import Result, driver
 from jqn._loop.progress import Bar
 from jqn._problem import Args, Fun
@@ -165,17 +166,14 @@ def _run_search(search: _Search) -> Starts:
 
 def _in_chunks(search: _Search, indices: Array, devices: int) -> Starts:
     """The last chunk overlaps the one before it, so that one program serves them all."""
-    count, bar = len(indices), Bar("start")
+    count = len(indices)
+    reporter = Reporter(Bar("start").count, count * devices)
     trips = math.ceil(count / search.chunk)
     size = math.ceil(count / trips)
 
     def report(done: Array | int, *after: Array) -> None:
         if search.progress:  # The first device speaks for all.
-            lax.cond(
-                indices[0] == 0,
-                lambda: bar.count(done * devices, count * devices, *after),
-                lambda: None,
-            )
+            lax.cond(indices[0] == 0, lambda: reporter.report(done * devices, *after), lambda: None)
 
     def solve_chunk(trip: Array, found: Starts) -> Starts:
         first = jnp.minimum(trip * size, count - size)

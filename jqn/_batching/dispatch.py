@@ -1,5 +1,8 @@
 """Give a traced loop the fastest form that its batch and its device allow."""
 
+import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -7,11 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
-from jqn._batching import forms
+from jqn._batching import forms, host, kernel
+from jqn._batching.blocks import Blocks
 from jqn._batching.checks import register_checks
-from jqn._batching.forms import Batch, Count, Job
+from jqn._batching.experimental import may_be_exported
+from jqn._batching.forms import Batch, Count, Job, Operands
 from jqn._batching.jaxprs import equations, is_ref, trace_hoisted
 from jqn._batching.memory import check_fits
 
@@ -80,19 +85,53 @@ def _lower(context: Any, *operands: Any, job: Job, batches: Sequence[Batch]) -> 
     if batches:
         name = f"A batch of {' × '.join(str(batch.size) for batch in batches)} solves"
         check_fits(context.avals_out, name, lambda: _SMALLER_BATCH)
+    form = _choose_form(context, job, batches)
+    return mlir.lower_fun(lambda *arrays: form(job, batches, arrays))(context, *operands)
+
+
+def _choose_form(context: Any, job: Job, batches: Sequence[Batch]) -> Callable[..., list[Array]]:
     module = context.module_context
-    axes = module.axis_context
-    is_per_device = getattr(axes, "num_devices", 0) == 1 or (
+    axes, types = module.axis_context, (*context.avals_in, *context.avals_out)
+    has_one_device = getattr(axes, "num_devices", 0) == 1
+    is_per_device = has_one_device or (
         bool(getattr(axes, "manual_axes", ()))
         and set(axes.manual_axes) >= set(axes.mesh.axis_names)
     )
-    one_cpu = list(module.platforms) == ["cpu"] and is_per_device
-    form = forms.on_one_cpu if one_cpu else forms.on_any_devices
     if forms.has_callbacks(job.jaxpr):
-        form = forms.one_by_one
-    elif any(jax.export.is_symbolic_dim(size) for t in context.avals_in for size in t.shape):
-        form = forms.plain  # The faster forms are chosen by size.
-    return mlir.lower_fun(lambda *arrays: form(job, batches, arrays))(context, *operands)
+        return forms.one_by_one
+    if any(jax.export.is_symbolic_dim(size) for aval in types for size in aval.shape):
+        return forms.plain  # The faster forms are chosen by size.
+    platform = module.platforms[0] if len(module.platforms) == 1 else None
+    if platform != "cpu" or not is_per_device:
+        return functools.partial(forms.on_any_devices, platform)
+    if not batches:
+        return lambda job, _, operands: kernel.evaluate_alone(job.jaxpr, operands)
+    if any(batch.size == 0 for batch in batches):
+        return forms.one_by_one
+    return _on_threads if has_one_device and not may_be_exported(module) else _in_blocks
+
+
+def _in_blocks(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+    return Blocks.of(job, batches).solve_all(operands)
+
+
+def _on_threads(job: Job, batches: Sequence[Batch], operands: Operands) -> list[Array]:
+    blocks = Blocks.of(job, batches)
+    return host.solve_on_threads(blocks, operands) or blocks.solve_all(operands)
+
+
+def _drop_unused(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    """An output that the caller drops is not kept for each member, nor copied out of its block."""
+    equation = rest[-1]  # JAX 0.12 puts the live refs before it.
+    job, batches = equation.params["job"], equation.params["batches"]
+    if not any(used) and not equation.effects:
+        return [False] * len(equation.invars), None
+    if all(used) or job.is_uneven or equation.effects:
+        return [True] * len(equation.invars), equation
+    job = dataclasses.replace(job, jaxpr=partial_eval.dce_jaxpr(job.jaxpr, used, True)[0])
+    outputs = list(itertools.compress(equation.outvars, used))
+    reduced = equation.replace(outvars=outputs, params={"job": job, "batches": batches})
+    return [True] * len(equation.invars), reduced
 
 
 def _jvp(primals: Any, tangents: Any, job: Job, batches: Sequence[Batch]) -> Any:
@@ -114,5 +153,6 @@ _lowered_late.def_impl(_one_by_one)  # debug_nans runs a program again, step by 
 _lowered_late.def_effectful_abstract_eval(_output_types)
 batching.primitive_batchers[_lowered_late] = _vmap
 ad.primitive_jvps[_lowered_late] = _jvp
+partial_eval.dce_rules[_lowered_late] = _drop_unused
 mlir.register_lowering(_lowered_late, _lower)
 register_checks(_lowered_late, _one_by_one)  # checkify cannot follow a batched while_loop.

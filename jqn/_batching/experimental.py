@@ -4,9 +4,12 @@ A later JAX may move any of it. That must cost only the feature concerned, and n
 """
 
 import contextlib
+import functools
 import importlib
 import types
 from typing import Any
+
+import jax
 
 # The public module has no way to give a primitive a rule. Without this one, the rules go unused.
 checkify: Any = None
@@ -27,3 +30,26 @@ def set_xla_metadata(value: Any, **attributes: str) -> Any:
     from jax.experimental import xla_metadata
 
     return xla_metadata.set_xla_metadata(value, **attributes)
+
+
+def buffer_callback(callback: Any, types: Any) -> Any:
+    """A callback that writes its results in place. It exists if `own_cpu_sharding` does."""
+    from jax.experimental import buffer_callback
+
+    return buffer_callback.buffer_callback(callback, types)
+
+
+@functools.cache
+def own_cpu_sharding() -> Any:
+    """That of a CPU device with threads of its own, which starts each program on the caller's."""
+    with contextlib.suppress(AttributeError, ImportError, TypeError):
+        from jax.experimental.buffer_callback import buffer_callback  # noqa: F401
+        from jaxlib import xla_client
+
+        client: Any = xla_client.make_cpu_client(asynchronous=False, num_devices=1)
+        return jax.sharding.make_single_device_sharding(client.devices()[0])
+    return None
+
+
+def may_be_exported(module_context: Any) -> bool:
+    return bool(getattr(module_context.lowering_parameters, "for_export", True))

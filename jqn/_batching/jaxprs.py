@@ -1,5 +1,6 @@
 """Reading traced programs."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -21,13 +22,17 @@ ELEMENTWISE = {
     "sinh", "sqrt", "square", "stop_gradient", "sub", "tan", "tanh", "xor",
 }  # fmt: skip
 
-# Primitives that only add, multiply or rearrange, and the sine and cosine, which are bounded.
-_POLYNOMIAL = {
+# Primitives that only add or rearrange. A polynomial may also hold sines, which are bounded.
+_LINEAR = {
     "add", "add_any", "broadcast_in_dim", "complex", "concatenate", "conj", "convert_element_type",
-    "copy", "cos", "cumsum", "dot_general", "imag", "iota", "jit", "mul", "neg", "pad", "real",
-    "reduce_sum", "reshape", "rev", "sin", "slice", "split", "square", "squeeze", "stack", "sub",
-    "transpose", "unstack",
+    "copy", "cumsum", "imag", "neg", "pad", "real", "reduce_sum", "reshape", "rev", "slice",
+    "split", "squeeze", "stack", "sub", "transpose", "unstack",
 }  # fmt: skip
+_PRODUCTS = {"dot_general", "mul"}
+_POLYNOMIAL = _LINEAR | _PRODUCTS | {"cos", "iota", "jit", "sin", "square"}
+
+# Primitives whose outputs are stored or passed on, and not computed element by element.
+_STORAGE = {"cond", "dynamic_update_slice", "jit", "reshape", "scan", "while"}
 
 
 def is_jaxpr(value: object) -> bool:
@@ -55,12 +60,51 @@ def trace_hoisted(function: Callable[..., Any], *args: Any) -> tuple[Jaxpr, Sequ
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars]), constants, outputs
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[Equation]:
-    """Every equation, those inside loops, branches and calls included."""
+def equations(jaxpr: Jaxpr, platform: str | None = None) -> Iterator[Equation]:
+    """Every equation, with those inside loops, branches and calls; or those for one platform."""
     for equation in opened(jaxpr)[0].eqns:
         yield equation
+        if platform is not None and "branches_platforms" in equation.params:
+            yield from equations(branch_for(platform, equation), platform)
+            continue
         for inner in core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+            yield from equations(inner, platform)
+
+
+def scan_counts(equation: Equation) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are its carry."""
+    if "ft_in" not in equation.params:  # before JAX 0.12
+        return equation.params["num_consts"], equation.params["num_carry"]
+    constants, carry, _ = equation.params["ft_in"].unpack()
+    return len(constants), len(carry)
+
+
+def branch_for(platform: str, equation: Equation) -> Jaxpr:
+    """Of a ``lax.platform_dependent``. The default comes last, and names no platforms."""
+    choices = zip(equation.params["branches_platforms"], equation.params["branches"], strict=True)
+    return next(branch for names, branch in choices if names is None or platform in names)
+
+
+def loops(jaxpr: Jaxpr) -> list[Equation]:
+    """Its outermost ``while`` loops, outside any branch."""
+    return [equation for equation in opened(jaxpr)[0].eqns if equation.primitive.name == "while"]
+
+
+def computed_shapes(jaxpr: Jaxpr) -> list[tuple[int, ...]]:
+    """Of the arrays that its loop computes on a CPU. A product counts as its largest array."""
+    return [
+        getattr(atom.aval, "shape", ())
+        for body in [loop.params["body_jaxpr"] for loop in loops(jaxpr)] or [jaxpr]
+        for equation in equations(body, "cpu")
+        if equation.primitive.name not in _STORAGE
+        for atom in _largest_arrays(equation)
+    ]
+
+
+def _largest_arrays(equation: Equation) -> list[Any]:
+    if equation.primitive.name != "dot_general":
+        return list(equation.outvars)
+    return [max(*equation.invars, *equation.outvars, key=lambda atom: atom.aval.size)]
 
 
 def has_opaque_calls(jaxpr: Jaxpr) -> bool:
@@ -79,6 +123,41 @@ def is_polynomial(jaxpr: Jaxpr) -> bool:
         return equation.params["y"] >= 0 if name == "integer_pow" else name in _POLYNOMIAL
 
     return all(map(is_smooth, equations(jaxpr)))
+
+
+def is_quadratic(jaxpr: Jaxpr, variables: int) -> bool:
+    """Whether its first output is at most quadratic in this many of its last inputs."""
+    return _degrees(jaxpr, [0] * (len(jaxpr.invars) - variables) + [1] * variables)[0] <= 2
+
+
+def _degrees(closed: Jaxpr, inputs: Sequence[float]) -> list[float]:
+    """Of its outputs as polynomials; infinite for any that may be none."""
+    jaxpr = opened(closed)[0]
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Any) -> list[float]:
+        return [0 if isinstance(atom, core.Literal) else known.get(atom, 0) for atom in atoms]
+
+    for equation in jaxpr.eqns:
+        name, degrees = equation.primitive.name, read(equation.invars)
+        if name == "jit":
+            results = _degrees(equation.params["jaxpr"], degrees)
+        else:
+            results = [_degree(equation, degrees)] * len(equation.outvars)
+        known.update(zip(equation.outvars, results, strict=True))
+    return read(jaxpr.outvars)
+
+
+def _degree(equation: Equation, degrees: list[float]) -> float:
+    name, highest = equation.primitive.name, max(degrees, default=0)
+    if highest == 0 or name in _LINEAR:
+        return highest
+    if name in _PRODUCTS:
+        return sum(degrees)
+    if name in ("square", "integer_pow") and equation.params.get("y", 2) > 0:
+        return float(equation.params.get("y", 2) * highest)
+    is_linear_in_first = name in ("div", "dynamic_slice", "gather") and not any(degrees[1:])
+    return highest if is_linear_in_first or (name == "select_n" and not degrees[0]) else math.inf
 
 
 def bind(equation: Equation, *operands: Any) -> list[Array]:

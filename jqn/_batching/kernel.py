@@ -1,9 +1,9 @@
-"""Compile a small loop as one CPU kernel, through an experimental hint to XLA.
+"""Compile a small loop as one CPU kernel.
 
-XLA's CPU runtime dispatches each operation apart, which on a small problem costs several times
-the arithmetic. The hint removes that, but compilation fails on operations that need the runtime.
-So it is given only to programs made of the tested operations below, on the JAX versions where it
-helps. Setting the environment variable ``JQN_NO_KERNEL`` to 1 switches it off.
+XLA's CPU runtime dispatches each operation apart, which on a small problem costs several times the
+arithmetic. A kernel removes that, but can hold only the tested operations below. From JAX 0.12, XLA
+makes kernels by itself. JAX 0.10.2 needs an experimental hint, and cannot compile any other program
+with it. Setting the environment variable ``JQN_NO_KERNEL`` to 1 withholds the hint.
 """
 
 import functools
@@ -16,27 +16,41 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jqn._batching.barriers import HAS_BARRIERS
 from jqn._batching.experimental import set_xla_metadata
 from jqn._batching.jaxprs import ELEMENTWISE, Equation, Jaxpr, equations
 
 # A wrong guess aborts the process, so this is the tested version alone. From 0.12, XLA fuses
 # small loops by itself.
 _VERSIONS = {(0, 10, 2)}
+_IS_AUTOMATIC = jax.__version_info__ >= (0, 12)
 
 # From this many elements XLA hands a reduction to a library, which a kernel cannot call.
 LIBRARY_REDUCTION = 4096
-# The same for a product of two matrices with any side this long.
+# It reduces a longer axis than this in two stages, and first stores whatever is reduced.
+LONGEST_AXIS = 32
+# It hands over a product of two matrices with any side this long.
 _LIBRARY_MATRIX_SIDE = 8
 # Half the size from which it does so for a matrix times a vector.
 _LIBRARY_MATRIX = 2**18
 
-_REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_and", "reduce_or", "reduce_prod"}
+# Each with the operation that joins two of its results.
+REDUCTIONS = {
+    "reduce_and": lax.bitwise_and,
+    "reduce_max": lax.max,
+    "reduce_min": lax.min,
+    "reduce_or": lax.bitwise_or,
+    "reduce_prod": lax.mul,
+    "reduce_sum": lax.add,
+}
 _STRUCTURE = {
     "broadcast_in_dim", "concatenate", "cond", "custom_jvp_call", "custom_vjp_call",
-    "dynamic_slice", "dynamic_update_slice", "empty2", "iota", "jit", "name", "pad", "reshape",
-    "rev", "scan", "slice", "split", "squeeze", "stack", "transpose", "unstack", "while",
+    "dynamic_slice", "dynamic_update_slice", "empty2", "iota", "jit", "name", "pad",
+    "platform_index", "reshape", "rev", "scan", "slice", "split", "squeeze", "stack", "transpose",
+    "unstack", "while",
 }  # fmt: skip
-ALLOWED = ELEMENTWISE | _REDUCTIONS | _STRUCTURE | {"dot_general"}
+ALLOWED = ELEMENTWISE | set(REDUCTIONS) | _STRUCTURE | {"dot_general"}
+ALLOWED |= {"optimization_barrier"} if HAS_BARRIERS else set()
 _DTYPES = {jnp.dtype(name) for name in ("bool", "int32", "int64", "uint32", "float32", "float64")}
 
 
@@ -73,12 +87,30 @@ def evaluate(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
     return list(lax.optimization_barrier(outputs)[:-1])  # which keeps JAX from pruning the witness
 
 
+def evaluate_alone(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
+    """The same for a program that runs once, so that even its set-up is worth having in the kernel.
+
+    XLA makes kernels only of loops. So the program becomes the body of one that makes one trip.
+    """
+    is_small = sum(atom.aval.size for atom in jaxpr.outvars) < LIBRARY_REDUCTION
+    if not (_IS_AUTOMATIC and is_small and fits(jaxpr)):
+        return evaluate(jaxpr, operands)
+
+    def trip(last: tuple[Array, Any]) -> tuple[Array, list[Array]]:
+        # The barrier keeps XLA from counting the trips, and from moving the program out again.
+        is_first, start = lax.optimization_barrier((last[0], operands[-1]))
+        return ~is_first, jax.core.eval_jaxpr(jaxpr, (), *operands[:-1], start)
+
+    placeholders = [jnp.zeros(atom.aval.shape, atom.aval.dtype) for atom in jaxpr.outvars]
+    return lax.while_loop(lambda last: last[0], trip, (jnp.asarray(True), placeholders))[1]
+
+
 def _fits(equation: Equation) -> bool:
     name = equation.primitive.name
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if not all(getattr(aval, "dtype", None) in _DTYPES for aval in types):
         return False
-    if name in _REDUCTIONS:
+    if name in REDUCTIONS:
         return bool(types[0].size < LIBRARY_REDUCTION)
     if name == "dot_general":
         return _product_fits(equation)

@@ -8,55 +8,58 @@ it still indexes by slicing, and only the row that a trip writes is selected.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal
 
-from jqn._batching.jaxprs import ELEMENTWISE, Equation, Jaxpr, bind, opened
-from jqn._batching.kernel import LIBRARY_REDUCTION
+from jqn._batching import carries, lane_rules
+from jqn._batching.barriers import HAS_BARRIERS
+from jqn._batching.jaxprs import ELEMENTWISE, Equation, Jaxpr, bind, branch_for, opened, scan_counts
+from jqn._batching.kernel import LONGEST_AXIS, REDUCTIONS
+from jqn._batching.lane_rules import Target, Value
 from jqn._batching.lockstep import is_lockstep
 
-
-class Value(NamedTuple):
-    """An array that has a last axis of lanes, or is shared by them all."""
-
-    array: Any
-    laned: bool
+_MOST_REPEATED = 40  # operations. Storing an array costs about as much, and takes time to compile.
+_STORED = {"dot_general", "optimization_barrier", *REDUCTIONS}
 
 
 def evaluate(
-    jaxpr: Jaxpr, operands: Sequence[Value], width: int, stragglers: int = 0
+    jaxpr: Jaxpr, operands: Sequence[Value], target: Target, stragglers: int = 0
 ) -> list[Array]:
-    """Run the program in ``width`` lanes. Every output has them as its last axis.
+    """Run the program in lanes. Every output has them as its last axis.
 
     With ``stragglers``, the outermost loop ends once no more lanes than that still run. A last
     output then says which.
     """
     left: list[Array] = []
-    lanes = _Lanes(width, None, stragglers, left)
+    lanes = _Lanes(target, None, stragglers, left)
     return [lanes.spread(value) for value in lanes.run(jaxpr, operands)] + left
 
 
 class _Lanes(NamedTuple):
-    width: int
+    target: Target
     active: Any  # A mask, or None for all. The others have left a loop; their values are unused.
     stragglers: int = 0
     left: Any = None  # a list that takes the mask of those
 
     def spread(self, value: Value) -> Array:
-        if value.laned:
-            return jnp.asarray(value.array)
-        shape = jnp.shape(value.array)
-        return lax.broadcast_in_dim(value.array, (*shape, self.width), range(len(shape)))
+        return value.spread(self.target.width)
+
+    def in_rows(self, array: Array) -> Array:
+        """An entry for each lane, shaped so that a kernel reduces it in one stage."""
+        is_split = self.target.is_kernel and array.size > LONGEST_AXIS
+        return array.reshape(-1, math.gcd(array.size, 16)) if is_split else array
 
     def only(self, wanted: Array) -> "_Lanes":
         return self._replace(active=wanted if self.active is None else wanted & self.active)
 
     def keep_inactive(self, new: Array, old: Array) -> Array:
+        if new is old:
+            return old
         active = lax.broadcast_in_dim(self.active, new.shape, [new.ndim - 1])
         if new.ndim > 1 and jnp.issubdtype(new.dtype, jnp.floating):
             # This subtracts 0 where it counts. It averts a masked store, which is slow on AVX2.
@@ -75,6 +78,7 @@ class _Lanes(NamedTuple):
         updates that give ``in_place`` leave inactive lanes alone.
         """
         (jaxpr, constants), lanes = opened(closed), self
+        readers = carries.count_readers(jaxpr)
         values = dict(zip(jaxpr.invars, operands, strict=True))
         values.update(zip(jaxpr.constvars, (Value(c, False) for c in constants), strict=True))
 
@@ -88,7 +92,9 @@ class _Lanes(NamedTuple):
                 key = lanes.next_key(inputs[0].array, loop.stragglers)
                 lanes, outputs = lanes.only(inputs[0].array == key), [Value(key, False)]
             elif not any(old):
-                outputs = lanes.apply(equation, inputs)
+                outputs = lanes.apply(equation, inputs, [v in readers for v in equation.outvars])
+                pairs = zip(outputs, equation.outvars, strict=True)
+                outputs = [lanes.stored_if_costly(value, readers[v]) for value, v in pairs]
             elif equation.primitive.name == "cond":
                 outputs = [Value(array, True) for array in _cond(lanes, equation, inputs, old)]
             else:
@@ -99,26 +105,64 @@ class _Lanes(NamedTuple):
     def next_key(self, keys: Array, stragglers: int) -> Array:
         """The lowest, unless that would keep the rest waiting for a few stragglers."""
         limits = jnp.iinfo(keys.dtype)
-        lowest = jnp.min(keys, where=self.active, initial=limits.max)
+        keys = self.in_rows(keys)
+        active = jnp.ones(keys.shape, bool) if self.active is None else self.in_rows(self.active)
+        lowest = jnp.min(keys, where=active, initial=limits.max)
         if not stragglers:
             return lowest
-        highest = jnp.max(keys, where=self.active, initial=limits.min)
-        return jnp.where(jnp.sum(self.active & (keys < highest)) > stragglers, lowest, highest)
+        highest = jnp.max(keys, where=active, initial=limits.min)
+        return jnp.where(jnp.sum(active & (keys < highest)) > stragglers, lowest, highest)
 
-    def apply(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+    def apply(self, equation: Equation, inputs: list[Value], used: list[bool]) -> list[Value]:
         name, params = equation.primitive.name, equation.params
         if not any(value.laned for value in inputs):
             return [Value(a, False) for a in bind(equation, *(value.array for value in inputs))]
         if name == "while":
-            return self.loop(inputs, **params)
+            return self.loop(inputs, used, **params)
+        if name == "scan":
+            return self.scan(equation, inputs)
         if name in ("jit", "custom_jvp_call", "custom_vjp_call"):
             return self.run(params.get("jaxpr", params.get("call_jaxpr")), inputs)
-        rule = _elementwise if name in ELEMENTWISE else _RULES.get(name, _mapped)
-        return [Value(array, True) for array in rule(self, equation, inputs)]
+        if "branches_platforms" in params and self.target.platform is not None:
+            return self.run(branch_for(self.target.platform, equation), inputs[1:])
+        if name == "cond":
+            return [Value(array, True) for array in _cond(self, equation, inputs)]
+        size = max(getattr(atom.aval, "size", 1) for atom in equation.outvars)
+        growths = [size // max(1, getattr(atom.aval, "size", 1)) for atom in equation.invars]
+        inputs = list(map(self.stored_if_costly, inputs, growths))
+        cost = sum(value.cost for value in inputs) + (name in ELEMENTWISE)
+        cost = 0 if name in _STORED else cost
+        return [Value(a, True, cost) for a in lane_rules.apply(self.target, equation, inputs)]
+
+    def stored_if_costly(self, value: Value, readers: int) -> Value:
+        """XLA copies cheap operations into each reader, however long their chain has become."""
+        if HAS_BARRIERS and self.target.is_kernel and value.cost * (readers - 1) > _MOST_REPEATED:
+            return Value(lax.optimization_barrier(value.array), value.laned)
+        return value
+
+    def scan(self, equation: Equation, inputs: list[Value]) -> list[Value]:
+        params, (nconsts, ncarry) = equation.params, scan_counts(equation)
+        consts, rest = inputs[:nconsts], inputs[nconsts:]
+        start, rows = rest[:ncarry], rest[ncarry:]
+        laned, _ = carries.laned_carry(params["jaxpr"], consts, start, rows)
+        lanes = self._replace(stragglers=0)
+
+        def trip(carry: list[Array], row: list[Array]) -> tuple[list[Array], list[Array]]:
+            sliced = [Value(array, value.laned) for array, value in zip(row, rows, strict=True)]
+            values = lanes.run(params["jaxpr"], [*consts, *map(Value, carry, laned), *sliced])
+            return self.as_carry(values[:ncarry], laned), list(map(self.spread, values[ncarry:]))
+
+        options = {name: params[name] for name in ("length", "reverse", "unroll")}
+        first, arrays = self.as_carry(start, laned), [value.array for value in rows]
+        last, stacks = lax.scan(trip, first, arrays, **options)
+        return [*map(Value, last, laned), *(Value(stack, True) for stack in stacks)]
+
+    def as_carry(self, values: Sequence[Value], laned: Sequence[bool]) -> list[Array]:
+        return [self.spread(v) if flag else v.array for v, flag in zip(values, laned, strict=True)]
 
     def update_active(self, operand: Value, update: Value, *starts: Value) -> Array:
         whole, new = self.spread(operand), self.spread(update)
-        corner = _corner(starts)
+        corner = lane_rules.corner(starts)
         old = lax.dynamic_slice(whole, corner, new.shape, allow_negative_indices=False)
         new = self.keep_inactive(new, old)
         return lax.dynamic_update_slice(whole, new, corner, allow_negative_indices=False)
@@ -126,6 +170,7 @@ class _Lanes(NamedTuple):
     def loop(
         self,
         inputs: list[Value],
+        used: list[bool],
         cond_jaxpr: Jaxpr,
         body_jaxpr: Jaxpr,
         cond_nconsts: int,
@@ -134,9 +179,9 @@ class _Lanes(NamedTuple):
         """A ``while`` that runs until every lane has left it."""
         cond_consts, body_consts = inputs[:cond_nconsts], inputs[cond_nconsts:][:body_nconsts]
         start = inputs[cond_nconsts + body_nconsts :]
-        laned, body_laned = _laned_carry(body_jaxpr, body_consts, start)
-        test_laned = _laned_variables(cond_jaxpr, [v.laned for v in cond_consts] + laned)
-        first = [self.spread(v) if flag else v.array for v, flag in zip(start, laned, strict=True)]
+        laned, body_laned = carries.laned_carry(body_jaxpr, body_consts, start)
+        test_laned = carries.laned_variables(cond_jaxpr, [v.laned for v in cond_consts] + laned)
+        first = self.as_carry(start, laned)
 
         def test(carry: list[Array]) -> Value:
             return self.run(cond_jaxpr, [*cond_consts, *map(Value, carry, laned)])[0]
@@ -144,24 +189,27 @@ class _Lanes(NamedTuple):
         def trip(lanes: _Lanes, carry: list[Array], in_place: Any = ()) -> tuple[Any, _Lanes]:
             operands = [*body_consts, *map(Value, carry, laned)]
             values, lanes = lanes.run_body(body_jaxpr, operands, in_place, self)
-            pairs = zip(values, laned, strict=True)
-            return [self.spread(value) if flag else value.array for value, flag in pairs], lanes
+            return self.as_carry(values, laned), lanes
 
-        ends_apart = _is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned)
-        if not (ends_apart or _may_wait(body_jaxpr, body_laned)):
+        may_wait = carries.may_wait(body_jaxpr, body_laned)
+        if not (may_wait or carries.is_laned(opened(cond_jaxpr)[0].outvars[0], test_laned)):
             inner = self._replace(stragglers=0)
             last = lax.while_loop(lambda c: test(c).array, lambda c: trip(inner, c)[0], first)
             return list(map(Value, last, laned))
 
-        in_place = _updates_in_place(body_jaxpr, body_nconsts, body_laned)
+        # A lane that has left for good need keep only what is read after the loop. Outside a
+        # kernel it keeps everything, since a loop of JAX's own might not end on other values.
+        kept = [flag or may_wait or not self.target.is_kernel for flag in used]
         outputs = opened(body_jaxpr)[0].outvars
-        shared = [index for index, flag in enumerate(laned) if not flag]
+        masked = [index for index, flag in enumerate(kept) if flag and laned[index]]
+        in_place = carries.updates_in_place(body_jaxpr, body_nconsts, body_laned)
+        in_place = {v: old for v, old in in_place.items() if any(outputs[i] is v for i in masked)}
 
         def masked_trip(state: Any) -> Any:
             active, old, endings = state
-            new, lanes = trip(_Lanes(self.width, active), old, in_place)
-            for index, output in enumerate(outputs):
-                if laned[index] and (isinstance(output, Literal) or output not in in_place):
+            new, lanes = trip(_Lanes(self.target, active), old, in_place)
+            for index in masked:
+                if isinstance(outputs[index], Literal) or outputs[index] not in in_place:
                     new[index] = lanes.keep_inactive(new[index], old[index])
             # A shared value runs on after a lane has left, so each lane notes its own last one.
             endings = {
@@ -170,156 +218,18 @@ class _Lanes(NamedTuple):
             }
             return active & self.spread(test(new)), new, endings
 
-        active = self.only(self.spread(test(first))).active
-        endings = {index: self.spread(start[index]) for index in shared}
-
         def goes_on(state: Any) -> Array:
-            active, _, _ = state
+            active = self.in_rows(state[0])
             if self.stragglers:
                 return jnp.sum(active, dtype=jnp.int32) > self.stragglers
             return jnp.any(active)
 
+        active = self.only(self.spread(test(first))).active
+        endings = {i: self.spread(start[i]) for i, flag in enumerate(used) if flag and not laned[i]}
         active, last, endings = lax.while_loop(goes_on, masked_trip, (active, first, endings))
         if self.stragglers:
             self.left.append(active)
         return [Value(endings.get(index, array), True) for index, array in enumerate(last)]
-
-
-def _is_laned(atom: Any, laned: set[Any]) -> bool:
-    return not isinstance(atom, Literal) and atom in laned
-
-
-def _laned_variables(closed: Jaxpr, inputs: Sequence[bool]) -> set[Any]:
-    """The variables that may differ between lanes, if these inputs do."""
-    jaxpr = opened(closed)[0]
-    laned = {variable for variable, flag in zip(jaxpr.invars, inputs, strict=True) if flag}
-    for equation in jaxpr.eqns:
-        if any(_is_laned(atom, laned) for atom in equation.invars) and not is_lockstep(equation):
-            laned.update(equation.outvars)
-    return laned
-
-
-def _may_wait(body: Jaxpr, laned: set[Any]) -> bool:
-    return any(is_lockstep(e) and _is_laned(e.invars[0], laned) for e in opened(body)[0].eqns)
-
-
-def _laned_carry(
-    body: Jaxpr, consts: list[Value], start: list[Value]
-) -> tuple[list[bool], set[Any]]:
-    """Which parts of a carry come to differ between running lanes, and which body variables."""
-    flags = [value.laned for value in start]
-    while True:
-        laned = _laned_variables(body, [value.laned for value in consts] + flags)
-        outputs, may_wait = opened(body)[0].outvars, _may_wait(body, laned)
-        grown = [
-            flag or may_wait or _is_laned(atom, laned)
-            for flag, atom in zip(flags, outputs, strict=True)
-        ]
-        if grown == flags:
-            return flags, laned
-        flags = grown
-
-
-def _updates_in_place(body: Jaxpr, nconsts: int, laned: set[Any]) -> dict[Any, Any]:
-    """The outputs of a loop body that need no select over the whole, each with its input.
-
-    They come from replacing a slice that all lanes share, or from a branch that they all take.
-    """
-    jaxpr = opened(body)[0]
-    carried = list(zip(jaxpr.invars[nconsts:], jaxpr.outvars, strict=True))
-    found: dict[Any, Any] = {}
-    for equation in jaxpr.eqns:
-        name, inputs = equation.primitive.name, equation.invars
-        if is_lockstep(equation):  # An earlier update would not spare the lanes that now wait.
-            found.clear()
-        for output in equation.outvars:
-            olds = [old for old, new in carried if new is output]
-            if len(olds) != 1 or olds[0] not in laned:
-                continue
-            if name == "dynamic_update_slice" and inputs[0] is olds[0]:
-                choice = inputs[2:]
-            elif name == "cond" and "branches_platforms" not in equation.params:
-                choice = inputs[:1]
-            else:
-                continue
-            if not any(_is_laned(atom, laned) for atom in choice):
-                found[output] = olds[0]
-    return found
-
-
-def _corner(starts: Sequence[Value]) -> list[Array]:
-    return [*(start.array for start in starts), jnp.zeros((), jnp.result_type(starts[0].array))]
-
-
-def _mapped(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    """JAX's own rule, for the primitives that keep the last axis last or have no better one."""
-    axes = [-1 if value.laned else None for value in inputs]
-    mapped = jax.vmap(functools.partial(bind, equation), tuple(axes), -1)
-    return mapped(*(value.array for value in inputs))
-
-
-def _elementwise(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    shape = (*equation.outvars[0].aval.shape, lanes.width)
-
-    def widen(value: Value) -> Array:
-        rank = jnp.ndim(value.array) - value.laned
-        axes = [*range(rank), *([len(shape) - 1] if value.laned else [])]
-        if jnp.shape(value.array) == shape:
-            return jnp.asarray(value.array)
-        return lax.broadcast_in_dim(value.array, shape, axes)
-
-    return bind(equation, *map(widen, inputs))
-
-
-def _broadcast(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    shape, axes = equation.params["shape"], equation.params["broadcast_dimensions"]
-    return [lax.broadcast_in_dim(inputs[0].array, (*shape, lanes.width), (*axes, len(shape)))]
-
-
-def _reshape(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    if equation.params["dimensions"] is not None:
-        return _mapped(lanes, equation, inputs)
-    return [lax.reshape(inputs[0].array, (*equation.params["new_sizes"], lanes.width))]
-
-
-def _transpose(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    order = equation.params["permutation"]
-    return [lax.transpose(inputs[0].array, (*order, len(order)))]
-
-
-def _product(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    """A small product with a vector as a sum, since a batched product wants its lanes first."""
-    contracted, batch = equation.params["dimension_numbers"]
-    ranks = [atom.aval.ndim for atom in equation.invars]
-    side = 0 if ranks[1] == 1 else 1
-    matrix, vector, axes = inputs[side], inputs[1 - side], contracted[side]
-    dtype = equation.outvars[0].aval.dtype
-    is_plain = 1 in ranks and len(axes) == 1 and not batch[0] and jnp.issubdtype(dtype, jnp.inexact)
-    if not (is_plain and matrix.laned and matrix.array.size < LIBRARY_REDUCTION):
-        return _mapped(lanes, equation, inputs)
-    shape = matrix.array.shape
-    factors = lax.broadcast_in_dim(lanes.spread(vector), shape, (*axes, len(shape) - 1))
-    return [jnp.sum(matrix.array.astype(dtype) * factors.astype(dtype), axes)]
-
-
-def _joined(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    return bind(equation, *map(lanes.spread, inputs))
-
-
-def _dynamic_slice(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    operand, *starts = inputs
-    if not starts or any(start.laned for start in starts):
-        return _mapped(lanes, equation, inputs)
-    sizes = (*equation.params["slice_sizes"], lanes.width)
-    return [lax.dynamic_slice(operand.array, _corner(starts), sizes, allow_negative_indices=False)]
-
-
-def _dynamic_update(lanes: _Lanes, equation: Equation, inputs: list[Value]) -> list[Array]:
-    operand, update, *starts = inputs
-    if not starts or any(start.laned for start in starts):
-        return _mapped(lanes, equation, inputs)
-    whole, new = lanes.spread(operand), lanes.spread(update)
-    return [lax.dynamic_update_slice(whole, new, _corner(starts), allow_negative_indices=False)]
 
 
 def _cond(
@@ -329,7 +239,7 @@ def _cond(
     index, *operands = inputs
     branches = equation.params["branches"]
     if "branches_platforms" in equation.params or (index.laned and len(branches) != 2):
-        return _mapped(lanes, equation, inputs)
+        return lane_rules.by_jax(equation, inputs)
 
     def branch(jaxpr: Jaxpr, lanes: _Lanes = lanes) -> list[Array]:
         pairs = itertools.zip_longest(lanes.run(jaxpr, operands), old)
@@ -346,20 +256,7 @@ def _cond(
     first_lanes, second_lanes = lanes.only(~second), lanes.only(second)
     firsts = branch(branches[0], first_lanes)
     return lax.cond(
-        jnp.any(second_lanes.active),
+        jnp.any(lanes.in_rows(second_lanes.active)),
         lambda: list(map(second_lanes.keep_inactive, branch(branches[1], second_lanes), firsts)),
         lambda: firsts,
     )
-
-
-_RULES: dict[str, Callable[[_Lanes, Equation, list[Value]], list[Array]]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": _joined,
-    "cond": _cond,
-    "dot_general": _product,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update,
-    "reshape": _reshape,
-    "stack": _joined,
-    "transpose": _transpose,
-}

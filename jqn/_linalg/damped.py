@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jqn._batching.barriers import materialise
+from jqn._batching.platforms import only_if
 from jqn._linalg import dense
 from jqn._linalg.dense import LARGEST_INLINE, call_lapack, matmul, row_norms
 from jqn._linalg.vectors import dot, inf_norm, norm, row, set_row, total
@@ -120,7 +122,11 @@ def _solve_inline(
     def shifted(shift: Array) -> tuple[Array, Array]:
         table = factor.damped(shift, is_thorough)
         step = _substitute(table[:, :n].T, table[:, n], upward=True)
-        return step, total(_substitute(table[:, :n], _unit(step), upward=False) ** 2)
+
+        def derivative() -> Array:
+            return total(_substitute(table[:, :n], _unit(step), upward=False) ** 2)
+
+        return step, only_if(norm(step) > radius, derivative, jnp.ones_like(radius))
 
     is_weak = dense.diagonal_of(factor.table[:, :n]) < eps**0.5 * factor.lengths
     reducible = norm(factor.table[:, n])
@@ -177,7 +183,8 @@ def _gram_schmidt(table: Array, negligible: Array) -> Array:
         is_independent = length > row(negligible, index)
         scale = jnp.where(is_independent, 1 / jnp.where(is_independent, length, 1), 0)
         coefficients = jnp.where(jnp.arange(width, dtype=jnp.int32) >= index, scale * overlaps, 0)
-        remainder = table - (scale * coefficients)[:, None] * column[None]
+        # XLA would otherwise copy the whole table, to read the column while it writes the rest.
+        remainder = table - (scale * coefficients)[:, None] * materialise(column, scale)[None]
         return remainder, set_row(factor, index, coefficients)
 
     factor = jnp.zeros_like(table, shape=(n, width)) + 0 * table[0, 0]

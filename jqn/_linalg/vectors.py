@@ -7,9 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-# XLA's CPU compiler unrolls a reduction along a longer axis, which took a quarter of a solver's
-# compile time.
-_LONGEST_AXIS = 32
+from jqn._batching.kernel import LONGEST_AXIS
 
 
 def total(vector: Array) -> Array:
@@ -40,19 +38,6 @@ def smallest(vector: Array) -> Array:
     return _reduce(jnp.min, lax.min, vector)
 
 
-def barrier(flag: Array) -> Array:
-    """An optimisation barrier: XLA computes ``flag`` once.
-
-    XLA copies cheap logic into every operation that reads its result, but not a square root.
-    """
-    return lax.sqrt(flag.astype(jnp.float32)) > 0
-
-
-def materialise(array: Array, finite: Array) -> Array:
-    """A `barrier` for floats. ``finite`` is any traced number, so that XLA cannot fold the 1."""
-    return array / (1 + (finite - finite))
-
-
 def row(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(
         array, index, axis, keepdims=False, allow_negative_indices=False
@@ -71,9 +56,10 @@ def set_row(array: Array, index: Array, new: Array) -> Array:
 
 
 def _reduce(reduce: Callable[[Array], Array], join: Callable, vector: Array) -> Array:
-    rows, rest = divmod(vector.size, _LONGEST_AXIS)
+    """XLA unrolls a reduction along a long axis, which is slow to compile."""
+    rows, rest = divmod(vector.size, LONGEST_AXIS)
     may_be_sharded = not jax.typeof(vector).sharding.mesh.empty
-    if may_be_sharded or not _LONGEST_AXIS < vector.size <= _LONGEST_AXIS**2:
+    if may_be_sharded or not LONGEST_AXIS < vector.size <= LONGEST_AXIS**2:
         return reduce(vector)
-    body = reduce(vector[: vector.size - rest].reshape(rows, _LONGEST_AXIS))
+    body = reduce(vector[: vector.size - rest].reshape(rows, LONGEST_AXIS))
     return join(body, reduce(vector[-rest:])) if rest else body

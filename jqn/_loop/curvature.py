@@ -20,7 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._linalg.vectors import barrier, dot, inf_norm, smallest
+from jqn._batching.barriers import barrier
+from jqn._linalg.vectors import dot, inf_norm, smallest
 from jqn._loop.method import Probe
 from jqn._loop.roundoff import relative_error
 from jqn._problem import Point

@@ -67,7 +67,7 @@ class Setup:
     held: tuple[Array, ...]
     warm_start: _WarmStart | None
     x_scale: Array | None
-    is_checked: bool = static()  # A curvature check may be needed.
+    may_use_defaults: bool = static()  # No tolerance is known to be given.
     signature: Signature = static()
     trace_rows: int = static()
     trace_iterates: bool = static()
@@ -110,7 +110,7 @@ def run(
         held,
         None if warm_start is None else _parse_warm_start(warm_start, method, problem),
         _parse_x_scale(options["x_scale"], method, problem),
-        method.checks_curvature and rules.may_use_defaults(),
+        rules.may_use_defaults(),
         signature,
         trace_rows(trace, rules.maxiter),
         trace == "x",
@@ -150,7 +150,8 @@ def update(
             "give update the same function, with args of the same types."
         )
     method = revise(method, problem) if revise else method
-    return call_compiled(_update, problem, method, state)
+    function = _update if state._rules.may_use_defaults() else _update_to_tolerance
+    return call_compiled(function, problem, method, state)
 
 
 def checks_arguments(run: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
@@ -255,9 +256,13 @@ def _parse_x_scale(x_scale: PyTree, method: Method, problem: Problem) -> Array |
     return checked_x_scale(x_scale, problem)
 
 
-def _initial_state(problem: Problem, setup: Setup) -> State:
+def _start(problem: Problem, setup: Setup) -> Array:
+    return problem.layout.flatten(setup.variables, problem.dtype)
+
+
+def _initial_loop(problem: Problem, setup: Setup, x0: Array) -> LoopState:
     method, rows = setup.method, setup.trace_rows
-    x = method.project(problem.layout.flatten(setup.variables, problem.dtype))
+    x = method.project(x0)
     start, warm = method.placeholder(problem, x), setup.warm_start
     method_state = method.initial_state(start, warm and warm.method_state)
     loop = initial_loop(method, start, method_state).with_sizes()
@@ -273,10 +278,16 @@ def _initial_state(problem: Problem, setup: Setup) -> State:
         rescaled = method.rescale(method_state, x_scale, is_initial=True)
         loop = loop._replace(x_scale=x_scale, method_state=rescaled or method_state)
     check_state_fits(loop, method)
+    is_checked = method.checks_curvature and setup.may_use_defaults
+    return vary(with_verification(loop) if is_checked else loop, varying_axes(x))
+
+
+def _state_without_loop(problem: Problem, setup: Setup) -> State:
+    """The parts that never change. `_with_loop` completes it."""
     return State(
         jnp.asarray(FORMAT_VERSION, jnp.int32),
-        vary(with_verification(loop) if setup.is_checked else loop, varying_axes(x)),
-        method.without_callables(),
+        cast(Any, None),
+        setup.method.without_callables(),
         setup.rules,
         setup.held,
         problem.layout,
@@ -294,33 +305,52 @@ def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
 
 @_on_mesh
 def _init(problem: Problem, setup: Setup) -> State:
-    state = _initial_state(problem, setup)
+    loop = _initial_loop(problem, setup, _start(problem, setup))
     is_warm = setup.warm_start is not None
-    loop = one_pass(problem, setup.method, setup.rules, state._loop, is_warm)
-    return _with_loop(state, vary(loop, varying_axes(loop)))
+    loop = one_pass(problem, setup.method, setup.rules, loop, is_warm, None, setup.may_use_defaults)
+    return _with_loop(_state_without_loop(problem, setup), vary(loop, varying_axes(loop)))
 
 
 @_on_mesh
 def _run(problem: Problem, setup: Setup) -> State:
-    state = _initial_state(problem, setup)
-    advance = functools.partial(iterate, is_warm=setup.warm_start is not None)
-    operands = problem, setup.method, setup.rules, _observer(state), state._loop
+    state, x0 = _state_without_loop(problem, setup), _start(problem, setup)
+    is_warm, observer = setup.warm_start is not None, _observer(state)
+    setup = dataclasses.replace(setup, method=setup.method.prepare(problem))
+    if not (is_warm or setup.progress or setup.is_uneven):
+        setup = dataclasses.replace(
+            setup, variables=[], held=()
+        )  # They would be needless operands.
+        return _with_loop(state, accelerated(_from_start, problem, setup, observer, x0))
+    # A progress bar and a batch's stragglers resume the loop from a state, and no kernel can hold
+    # the set-up of a warm start. So these build the first state outside.
+    advance = functools.partial(iterate, is_warm=is_warm, may_use_defaults=setup.may_use_defaults)
+    operands = problem, setup.method, setup.rules, observer, _initial_loop(problem, setup, x0)
     if setup.progress:
-        loop = with_progress(advance, setup.rules.maxiter, *operands)
-    else:
-        loop = accelerated(advance, *operands, is_uneven=setup.is_uneven)
-    return _with_loop(state, loop)
+        return _with_loop(state, with_progress(advance, setup.rules.maxiter, *operands))
+    return _with_loop(state, accelerated(advance, *operands, is_uneven=setup.is_uneven))
+
+
+def _from_start(problem: Problem, setup: Setup, observer: State | None, x0: Array) -> LoopState:
+    """With the set-up inside, a batch holds the first state of only one block at a time."""
+    operands = problem, setup.method, setup.rules, observer, _initial_loop(problem, setup, x0)
+    return iterate(*operands, may_use_defaults=setup.may_use_defaults)
 
 
 @_on_mesh
-def _update(problem: Problem, method: Method, state: State) -> State:
+def _update(problem: Problem, method: Method, state: State, may_use_defaults: bool = True) -> State:
     """Make passes until one moves: a failed search and its retry are one iteration."""
     loop, rules = state._loop, state._rules
-    loop = resume(method, rules, loop, problem.eps) if method.checks_curvature else loop
-    operands = problem, method, rules, _observer(state), loop, state.nit + 1
+    if method.checks_curvature and may_use_defaults:
+        loop = resume(method, rules, loop, problem.eps)
+    advance = functools.partial(iterate, may_use_defaults=may_use_defaults)
+    operands = problem, method.prepare(problem), rules, _observer(state), loop, state.nit + 1
     # JAX's own vmap would show a callback the passes that it throws away.
-    loop = accelerated(iterate, *operands) if state._callback else iterate(*operands)
+    loop = accelerated(advance, *operands) if state._callback else advance(*operands)
     return _with_loop(state, loop)
+
+
+def _update_to_tolerance(problem: Problem, method: Method, state: State) -> State:
+    return _update(problem, method, state, False)
 
 
 def _with_loop(state: State, loop: LoopState) -> State:

@@ -28,6 +28,7 @@ def iterate(
     start: LoopState,
     until: Array | None = None,
     is_warm: bool = False,
+    may_use_defaults: bool = True,
 ) -> LoopState:
     """Step up to this many iterations, or to the end. An ``observer`` holds a callback."""
 
@@ -35,9 +36,10 @@ def iterate(
         is_checking = loop.verification is not None and loop.verification.check.is_running
         return is_running(loop.status) & (until is None or (loop.nit < until) | is_checking)
 
-    return while_loop(
-        goes_on, lambda loop: one_pass(problem, method, rules, loop, is_warm, observer), start
-    )
+    def advance(loop: LoopState) -> LoopState:
+        return one_pass(problem, method, rules, loop, is_warm, observer, may_use_defaults)
+
+    return while_loop(goes_on, advance, start)
 
 
 def one_pass(
@@ -47,8 +49,9 @@ def one_pass(
     old: LoopState,
     is_warm: bool,
     observer: State | None = None,
+    may_use_defaults: bool = True,
 ) -> LoopState:
-    context = _context(rules, old, is_warm, problem.eps)
+    context = _context(rules, old, is_warm, problem.eps)._replace(may_use_defaults=may_use_defaults)
     step = method.step(problem, old.point, old.method_state, context)
     loop, ends_iteration = _apply_step(problem, method, rules, old, step), step.moved
     if old.verification is not None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._linalg.vectors import barrier
+from jqn._batching.barriers import barrier
 from jqn._loop.status import Status, is_converged
 from jqn._loop.stopping import Measures, StoppingRules
 from jqn._problem import Layout, Point
@@ -53,6 +53,7 @@ class Context(NamedTuple):
     x_scale: Array | float = 1.0  # of each variable, up to a common factor
     distance: Array | float = 0.0  # that each variable has travelled
     probe: Probe | None = None  # None if the solve has no curvature check
+    may_use_defaults: bool = True  # If not, what only the default tests need is left uncompiled.
 
     @property
     def is_checking(self) -> Array:
@@ -62,6 +63,8 @@ class Context(NamedTuple):
     @property
     def uses_defaults(self) -> Array | bool:
         """Whether the caller has given no tolerance."""
+        if not self.may_use_defaults:
+            return jnp.zeros((), bool)
         return True if self.rules is None else self.rules.uses_defaults()
 
 
@@ -112,6 +115,10 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Any, point: Point, state: Any, context: Context) -> Step:
         """Make one pass of the loop, within the budget."""
+
+    def prepare(self, problem: Any) -> "Method":
+        """With whatever it computes from the problem once, before the loop."""
+        return self
 
     def is_valid(self) -> Array:
         """Whether the traced options are in range."""

@@ -53,15 +53,10 @@ class Bar:
             self.shown.close()
             self.shown = None
 
-    def count(self, done: Array | int, total: int, *after: Array) -> None:
-        """From compiled code. The report waits for the arrays ``after``."""
-
-        def on_host(done: Any, *_: Any) -> None:
-            if done == 0:
-                self.open(total)
-            self.show(int(done), total)
-
-        jax.debug.callback(on_host, done, *after)
+    def count(self, done: int, total: int) -> None:
+        if done == 0:
+            self.open(total)
+        self.show(done, total)
 
     def _next_round(self, shape: tuple[int, ...], summary: tuple[Any, ...]) -> np.int32:
         last, running, done, maxiter, value = (np.asarray(a).item() for a in summary)

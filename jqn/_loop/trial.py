@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._linalg.vectors import barrier, dot, inf_norm
+from jqn._batching.barriers import barrier
+from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import differences
 from jqn._loop.method import Context, Method, Step
 from jqn._loop.roundoff import Slopes, is_finite, is_unbounded, probe_length

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._batching.barriers import materialise
 from jqn._batching.jaxprs import equations
 from jqn._linalg.dense import columns_of
 from jqn._linalg.inverse import Linear
-from jqn._linalg.vectors import dot, materialise
+from jqn._linalg.vectors import dot
 from jqn._problem import objective
 from jqn._problem.layout import Layout, Variable, split, working_dtype
 from jqn._problem.mistakes import check_callable

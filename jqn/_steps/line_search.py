@@ -22,11 +22,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._linalg.vectors import barrier, inf_norm
+from jqn._batching.barriers import barrier
+from jqn._batching.platforms import only_if
+from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Method, Status, Step, differences, first_that_holds
 from jqn._loop.roundoff import Slopes, is_unbounded, probe_length
 from jqn._problem import Point, Problem
-from jqn._pytree import cond, select, stored, while_loop
+from jqn._pytree import select, stored, while_loop
 from jqn._steps.paths import Path, Ray
 from jqn._steps.step_length import Pair
 
@@ -180,10 +182,10 @@ def line_search(
     )
     end = Sample(bracket.step, trial.value, slope)
     reached = select(barrier(moved | context.is_first), trial, point)
-    status = cond(
+    status = only_if(
         context.is_first | is_probe,
         lambda: _status_after_probe(method, problem, reached, origin, end, state.noise, context),
-        lambda: jnp.int32(Status.RUNNING),
+        jnp.int32(Status.RUNNING),
     )
     y = trial.grad - point.grad
     if not is_plain:

@@ -66,7 +66,7 @@ def update_radius(region: Region, reduction: Reduction, trial: Trial) -> Region:
     # Shrink to the minimum of the parabola along the step, and faster after several rejections.
     curvature = jnp.where(finite & (actual < -slope), -slope - actual, 1)
     shorter = jnp.clip(jnp.where(finite, -slope / curvature / 2, 0), 0.1, 0.5)
-    shorter *= 0.25 ** jnp.maximum(rejections - 3, 0).astype(shorter.dtype)
+    shorter *= jnp.exp2(-2 * jnp.maximum(rejections - 3, 0).astype(shorter.dtype))
     longer = jnp.where((abs(ratio - 1) < _EXACT) & (rejections == 0), 4, 2) * region.length
     radius = jnp.where(ratio > _GOOD, jnp.maximum(region.radius, longer), region.radius)
     radius = jnp.where(ratio < _POOR, shorter * region.length, radius)

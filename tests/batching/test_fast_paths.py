@@ -258,3 +258,40 @@ def test_members_that_go_on_after_their_curvature_checks_end_as_they_would_alone
     assert_allclose(x, centres, atol=1e-5)
     assert np.all(x_scale[:, 2] > 1e4 * x_scale[:, 0])
     assert np.median(abs(nit - lax.map(solve, centres)[1])) == 0
+
+
+@pytest.mark.parametrize("name", ["bfgs", "lbfgsb", "levenberg_marquardt", "broyden"])
+def test_lanes_of_matrices_end_as_their_members_would_alone(name):
+    def residuals(x, centre):
+        return x - centre + (x - centre) ** 3 + jnp.roll(x - centre, 1) / 2
+
+    fun = bowl if name in ("bfgs", "lbfgsb") else residuals
+    options = {"ftol" if name == "broyden" else "gtol": 1e-6, "maxiter": STEPS}
+    options |= {"bounds": (-0.5, 1)} if name == "lbfgsb" else {}
+
+    def solve(centre):
+        return getattr(jqn, name).run(fun, np.zeros(8), (centre,), **options)
+
+    centres = np.random.default_rng(0).normal(size=(450, 8))
+    batch = jax.vmap(solve)(centres)
+    for index in range(0, 450, 13):
+        alone = solve(centres[index])
+        assert (batch.nfev[index], batch.status[index]) == (alone.nfev, alone.status)
+        assert_allclose(batch.x[index], alone.x, atol=1e-6)
+
+
+@pytest.mark.parametrize("shape", [(100,), (64, 10)])
+def test_on_an_accelerator_only_the_iterations_and_the_search_are_loops(shape):
+    def solve(x0):
+        return lbfgs.run(rosenbrock, x0, gtol=1e-6).x
+
+    function = jax.jit(jax.vmap(solve) if len(shape) == 2 else solve)
+    module = jax.export.export(function, platforms=["cuda"])(np.ones(shape)).mlir_module()
+    assert module.count("stablehlo.while") == 2
+
+
+@pytest.mark.skipif(kernel.is_enabled(), reason="this JAX is given a hint")
+def test_the_set_up_of_a_lone_solve_is_within_its_kernel():
+    text = compiled_text(lambda *a: solve_bowl(*a).x, *problems())
+    outside = text[text.index("ENTRY") :]
+    assert outside.count(" fusion(") + outside.count(" copy(") <= 3

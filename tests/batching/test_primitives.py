@@ -8,6 +8,8 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 from jqn._batching import jaxprs, kernel, lanes
+from jqn._batching.barriers import barrier
+from jqn._batching.lane_rules import Target, Value
 from jqn._batching.lockstep import in_lockstep
 
 UNARY = """abs acos asin asinh atan atanh cbrt ceil cos cosh digamma erf erf_inv erfc exp exp2 expm1
@@ -43,11 +45,19 @@ def everything(x, shared):
         *(x @ shared[0], shared @ x[0], x[:, 0] @ x, x[0] @ x[1], x @ x.T),
         lax.dynamic_slice(x, (1, 0), (1, 2)),
         lax.dynamic_update_slice(shared, x[:1], (1, 0)),
-        in_lockstep(index),
+        *(
+            lax.dynamic_slice(x, (index, np.int32(1)), (1, 2)),
+            lax.dynamic_slice(high, (np.int32(0), 5 * index), (2, 1)),
+        ),
+        *(
+            in_lockstep(index),
+            barrier(high),
+            lax.platform_dependent(x, cpu=jnp.sin, default=jnp.cos),
+        ),
         lax.cond(index, jnp.sin, jnp.cos, x),
         jax.grad(lambda x: jnp.sum(lax.cond(index, jnp.sin, jnp.square, x)))(x),
         lax.cond(shared[0, 0] > 0.5, jnp.sin, jnp.cos, x),
-        lax.scan(lambda total, row: (total + row, None), x[0], shared)[0],
+        *lax.scan(lambda total, row: (total + row, total * row), x[0], shared, reverse=True),
         *lax.while_loop(lambda c: c[0][0, 0] < 3, lambda c: (2 * c[0], c[1] + 1), (x, 0)),
     ]
     return jnp.concatenate([jnp.ravel(part).astype(x.dtype) for part in parts])
@@ -73,13 +83,14 @@ def test_as_a_kernel(dtype):
     assert_allclose(output, everything(*args), rtol=1e4 * np.finfo(dtype).eps)
 
 
-def test_in_lanes():
+@pytest.mark.parametrize("target", [Target(9), Target(9, "cpu", is_kernel=True)])
+def test_in_lanes(target):
     xs, shared = operands(np.float64, 9)
     program = jax.make_jaxpr(everything)(xs[0], shared)
 
     @jax.jit
     def in_lanes(xs, shared):
-        return lanes.evaluate(program, [lanes.Value(xs, True), lanes.Value(shared, False)], 9)[0]
+        return lanes.evaluate(program, [Value(xs, True), Value(shared, False)], target)[0]
 
     expected = jax.vmap(everything, (0, None))(xs, shared)
     assert_allclose(in_lanes(np.moveaxis(xs, 0, -1), shared).T, expected, rtol=1e-12)
@@ -122,7 +133,7 @@ def test_lanes_in_lockstep_wait_for_the_lowest_key_and_keep_their_results():
     jaxpr = jax.make_jaxpr(count)(first[0], last[0]).jaxpr
 
     def in_lanes(*operands):
-        return lanes.evaluate(jaxpr, [lanes.Value(a, True) for a in operands], 4)
+        return lanes.evaluate(jaxpr, [Value(a, True) for a in operands], Target(4))
 
     keys, trips, totals = in_lanes(first, last)
     assert keys.tolist() == last.tolist()
@@ -134,3 +145,42 @@ def test_lanes_in_lockstep_wait_for_the_lowest_key_and_keep_their_results():
         if "pow" in e.primitive.name
     )
     assert square.outvars[0].aval.shape == ()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a, v: (a @ v, v @ a, a.T @ a[:, :2], jnp.einsum("ij,ij->j", a, a)),
+        lambda a, v: (a.sum(0), a.max(1), (a > 2).any(), a.reshape(-1).min()),
+    ],
+)
+def test_lanes_of_small_matrices_fit_a_kernel(function):
+    matrices, vector = np.random.default_rng(0).normal(size=(64, 12, 12)), np.arange(12.0)
+    program = jax.make_jaxpr(function)(matrices[0], vector)
+
+    def in_lanes(a, v):
+        return lanes.evaluate(program, [Value(a, True), Value(v, False)], Target(64, "cpu", True))
+
+    laned = np.moveaxis(matrices, 0, -1), vector
+    traced, _, _ = jaxprs.trace_hoisted(in_lanes, *laned)
+    assert kernel.fits(traced)
+    results = jax.jit(lambda *arrays: kernel.evaluate(traced, arrays))(*laned)
+    for ours, theirs in zip(results, jax.vmap(function, (0, None))(matrices, vector), strict=True):
+        assert_allclose(np.moveaxis(ours, -1, 0), theirs, atol=1e-12)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda a, x: jnp.mean((jnp.exp(a) @ x - 1) ** 2) / a[0, 0] + x[1] * x[0], True),
+        (lambda a, x: jnp.where(a[0] > 0, jnp.square(jnp.diff(x, prepend=0)), 0).sum(), True),
+        (lambda a, x: (x @ a @ x) * x[0], False),
+        (lambda a, x: jnp.sum(a[0] / x), False),
+        (lambda a, x: jnp.sum(x**-2), False),
+        (lambda a, x: jnp.where(x > 0, x**2, 0).sum(), False),
+    ],
+)
+def test_a_quadratic_is_recognised(function, expected):
+    program = jax.make_jaxpr(function)(np.eye(3), np.ones(3)).jaxpr
+    assert jaxprs.is_quadratic(program, 1) == expected

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._linalg.vectors import barrier
+from jqn._batching.barriers import barrier
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
 from jqn._loop.roundoff import is_finite, is_unbounded, relative_error
 from jqn._loop.status import is_converged

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._linalg.vectors import barrier, inf_norm, total
+from jqn._batching.barriers import barrier
+from jqn._linalg.vectors import inf_norm, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.status import is_running

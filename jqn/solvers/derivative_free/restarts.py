@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._batching.barriers import materialise
 from jqn._linalg.vectors import pseudorandom
 from jqn._loop import Context
 from jqn._pytree import stored
@@ -134,10 +135,13 @@ class Restarts(NamedTuple):
         growth = jnp.sqrt(response / jnp.where(noise > 0, noise, response))
         sizes = jnp.where(abs(x) + distance > 0, abs(x) + distance, context.x_scale)
         edges = jnp.where(is_wide, _WIDE * distance, growth * collapse.extents)
-        edges *= _VARIETY ** pseudorandom(x, 7 * self.collapses + 3)
+        # XLA would compute these sines again for each vertex, and more than once.
+        seed = 7 * self.collapses.astype(x.dtype)
+        powers, sides = (materialise(pseudorandom(x, seed + k), seed) for k in (3, 0))
+        edges *= _VARIETY**powers
         edges = jnp.maximum(edges, ROUNDINGS * eps * sizes)
         # A simplex that faces another way does not repeat the last one's mistake.
-        edges = jnp.where(pseudorandom(x, 7 * self.collapses) > 0, edges, -edges)
+        edges = jnp.where(sides > 0, edges, -edges)
         # What blocked the way to an earlier point says nothing of this one.
         blocked = jnp.where(is_idle, self.domain.blocked_spread, jnp.inf)
         domain = self.domain._replace(blocked_spread=blocked)

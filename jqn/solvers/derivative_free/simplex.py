@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._linalg.vectors import barrier
+from jqn._batching.barriers import barrier
 from jqn._problem import Box
 from jqn._pytree import stored
 

@@ -11,8 +11,9 @@ If one of these lowers the cost, the fit goes on from there. The count of reject
 on through the check, and so tells how far it has come.
 """
 
-from typing import NamedTuple
+import dataclasses
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,7 +22,7 @@ from jqn._loop import Context, Status, Step, first_that_holds
 from jqn._loop.roundoff import is_finite, relative_error, round_off
 from jqn._loop.status import is_converged, is_running
 from jqn._loop.trial import MOST_REJECTIONS, Trial, TrialCounts
-from jqn._pytree import cond
+from jqn._pytree import cond, static
 from jqn._steps.linear_model import LinearModelState, Solution
 from jqn._steps.trust_region import Reduction, Region
 from jqn.solvers.least_squares import plateau
@@ -44,7 +45,9 @@ _LEAST_RATIO = 0.25  # of a gain to its prediction, for it to be more than luck 
 _LEAP = 10  # times a variable's size
 
 
-class Check(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Check:
     """What the next pass is to try."""
 
     rejections: Array
@@ -52,10 +55,11 @@ class Check(NamedTuple):
     radius: Array
     noise: Array  # of the cost, with any that the trials have revealed
     status: Array  # RUNNING, unless the last trial has settled it
+    is_enabled: bool = static(default=True)  # If not, it never runs, and XLA leaves it out.
 
     @property
     def is_running(self) -> Array:
-        return self.rejections >= _FIRST_PROBE
+        return (self.rejections >= _FIRST_PROBE) & self.is_enabled
 
     @property
     def is_probing(self) -> Array:
@@ -63,11 +67,11 @@ class Check(NamedTuple):
 
     @property
     def is_scanning(self) -> Array:
-        return self.rejections >= _WHOLE_STEP
+        return (self.rejections >= _WHOLE_STEP) & self.is_enabled
 
     @property
     def is_whole_step(self) -> Array:
-        return self.rejections == _WHOLE_STEP
+        return (self.rejections == _WHOLE_STEP) & self.is_enabled
 
 
 def ordinary_rejections(state: LinearModelState) -> Array:
@@ -114,6 +118,9 @@ def advance_check(site: Site, state: LinearModelState, trial: Trial) -> Check:
     point, region, rejections = site.point, state.region, state.counts.rejections
     zero, running = jnp.zeros_like(region.radius), jnp.full_like(rejections, Status.RUNNING.value)
     idle = Check(rejections, point.x, zero, zero, running)
+    if not trial.context.may_use_defaults:  # With a tolerance, a fit that is stuck has failed.
+        status = first_that_holds((rejections >= _FIRST_PROBE, _failure(trial)), otherwise=running)
+        return dataclasses.replace(idle, status=status, is_enabled=False)
 
     def advance() -> Check:
         last, usual = rejections - 1, round_off(point, site.eps)

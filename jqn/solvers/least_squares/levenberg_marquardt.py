@@ -17,7 +17,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jqn._batching.platforms import only_if
 from jqn._linalg.dense import matmul
+from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Result, State, Status, Step, driver
 from jqn._loop.method import BoundedMethod, Fill
 from jqn._loop.roundoff import is_finite
@@ -87,8 +89,11 @@ class LevenbergMarquardt(BoundedMethod):
 
         state = LinearModelState(region, old.next, counts)
         find_next = functools.partial(self._find_next_trial, step, state, trial)
-        if self.is_dense:
+        if self.is_dense and context.may_use_defaults:
             state, status = find_next()
+        elif self.is_dense:  # The driver is about to end a fit that meets gtol: it needs no step.
+            goes_on = ~(inf_norm(self.optimality(step.point)) <= cast(Any, context.rules).gtol)
+            state, status = only_if(goes_on, find_next, (state, step.status))
         else:  # With no stored Jacobian it must linearise again, which is an evaluation.
             can_pay = (context.budget > step.nfev) & is_finite(step.point)
             state, status = cond(can_pay, find_next, lambda: (state, step.status))

@@ -24,6 +24,7 @@ from jqn._pytree import PyTree, cond, record, static
 from jqn.solvers.proximal import admm_finish, admm_safeguards, admm_stopping, admm_x_step
 from jqn.solvers.proximal.admm_finish import Finish
 from jqn.solvers.proximal.admm_inputs import GivenStep, LinearMap
+from jqn.solvers.proximal.admm_quadratic import Quadratic, is_worth_factorising
 from jqn.solvers.proximal.admm_safeguards import ADMMDetail, ADMMState, Sizes
 from jqn.solvers.proximal.admm_stopping import Outcome
 from jqn.solvers.proximal.admm_x_step import XStep
@@ -122,13 +123,26 @@ class ADMM(Method):
         is_unsolved |= ~jnp.isfinite(reached.value)
         # x may stand still for many iterations while the multipliers grow.
         is_full = ~is_first & (sizes.primal <= tolerance**0.5 * primal_scale)
-        return Step(reached, new, found.nfev + nfev, ~is_first, is_full, status, None, is_unsolved)
+        step = Step(reached, new, found.nfev + nfev, ~is_first, is_full, status, None, is_unsolved)
+        if self.inner is None or not context.may_use_defaults:
+            return step
+        return admm_safeguards.undo_leap(point, old, step, context, eps)
 
     def _x_step(self, problem: Problem, old: ADMMState, target: Array, context: Context) -> XStep:
         if self.inner is None:
             return admm_x_step.by_caller(cast(GivenStep, self.x_step), old, target, context)
         prox = self.prox if self.may_use_defaults else None
+        old = old._replace(x=self._guess(problem, old, target, context))
         return admm_x_step.by_lbfgs(self.inner, problem, self.map, prox, old, target, context)
+
+    def _guess(self, problem: Problem, old: ADMMState, target: Array, context: Context) -> Array:
+        """Where L-BFGS starts the x-step."""
+        return old.x
+
+    def prepare(self, problem: Problem) -> "ADMM":
+        if self.inner is None or not is_worth_factorising(problem, self.map):
+            return self
+        return QuadraticADMM(**vars(self), quadratic=Quadratic.of(problem, self.map, self.rho))
 
     def _check(self, outcome: Outcome, context: Context) -> admm_stopping.Decision:
         if not self.may_use_defaults:
@@ -236,6 +250,18 @@ class ADMM(Method):
         return jnp.concatenate([stationarity, ax - z]), lagrangian
 
 
+@record
+class QuadraticADMM(ADMM):
+    """It exists only while a solve runs, so no state holds its factors."""
+
+    quadratic: Any = None
+
+    def _guess(self, problem: Problem, old: ADMMState, target: Array, context: Context) -> Array:
+        pull = self.map.vjp(old.x)[1](target)
+        x = self.quadratic.start_from(old.x, pull, old.rho, problem.eps)
+        return jnp.where(context.is_first | cast(Finish, old.finish).is_running, old.x, x)
+
+
 @driver.checks_arguments
 def run(
     fun: Fun,
@@ -265,7 +291,8 @@ def run(
         A: A dense or sparse matrix, or a linear function of x that returns any pytree. By default
             it is the identity, and ``result.x`` is then z, with its exact zeros.
         x_step: ``x_step(v, t, *args)`` gives argmin f(x) + ‖A·x - v‖² / 2t. With no ``A`` that is
-            the prox of f, and may come from `jqn.prox`. By default L-BFGS finds it.
+            the prox of f, and may come from `jqn.prox`. By default L-BFGS finds it, or for a
+            small quadratic f, one factorisation does.
         factorise: ``factorise(t, *args)`` gives arrays that are kept until ρ changes. The x-step
             is then called as ``x_step(v, t, factors, *args)``.
         rho: The first ρ.

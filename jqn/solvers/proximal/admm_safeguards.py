@@ -1,14 +1,14 @@
 """ADMM's state, how its penalty ρ adapts, and when it has converged or is stuck."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._linalg.vectors import inf_norm, norm
-from jqn._loop import Context, Status, first_that_holds
+from jqn._loop import Context, Status, Step, first_that_holds
 from jqn._problem import Point
-from jqn._pytree import PyTree, stored
+from jqn._pytree import PyTree, select, stored
 from jqn.solvers.proximal.admm_finish import Finish
 
 # ρ changes only so often, and from then on the convergence theory for a fixed ρ holds.
@@ -66,6 +66,8 @@ def adapt_penalty(old: ADMMState, new: ADMMState, sizes: Sizes, eps: float) -> A
     is_frozen = dual + primal <= eps * norm(new.z)  # by a ρ that is far too large
     ratio = jnp.where(is_frozen, 0, primal) / jnp.maximum(dual, jnp.finfo(dual.dtype).tiny)
     factor = jnp.clip(ratio, 1 / _MOST_FACTOR, _MOST_FACTOR)
+    # A larger ρ only lowers the primal residual, and magnifies the rounding in the dual one.
+    factor = jnp.where(sizes.primal <= eps**0.5 * new.scales[0], jnp.minimum(factor, 1), factor)
     limit = float(jnp.finfo(dual.dtype).max) ** 0.5
     is_due = new.may_change_rho & (new.changes < _MOST_CHANGES)
     # Near the solution, the changes that would set ρ are mostly round-off.
@@ -75,6 +77,28 @@ def adapt_penalty(old: ADMMState, new: ADMMState, sizes: Sizes, eps: float) -> A
         changes=new.changes + is_due.astype(new.changes.dtype),
         age=jnp.where(is_due, 0, new.age),
     )
+
+
+def undo_leap(point: Point, old: ADMMState, step: Step, context: Context, eps: float) -> Step:
+    """Take back an x-step that goes farther than the whole solve has, from near a solution.
+
+    Along a direction that neither f nor A sees, rounding can make L-BFGS's steps grow until x has
+    lost its digits. The method of multipliers goes on instead, and finds any true gain out there.
+    """
+    finish, (_, dual_scale) = cast(Finish, old.finish), old.scales
+    near = eps ** (1 / 4) * dual_scale
+    # A variable in tiny units may rightly leap. The one that has come farthest may not.
+    moves, reach = abs(step.state.x - old.x), inf_norm(finish.reach)
+    leaps = jnp.any((finish.reach == reach) & (moves > reach)) & (reach > 0)
+    leaps &= context.uses_defaults & (old.first_gradient <= near)
+    # That method's own leap is a failure only if it costs half the digits, and raises the gradient.
+    is_spoilt = (eps**0.5 * inf_norm(moves) > reach) & (step.state.first_gradient > near)
+    leaps &= ~finish.is_running | is_spoilt
+    inner = old.inner._replace(history=old.inner.history.clear_if(leaps))
+    state = old._replace(inner=inner, finish=finish.begin_if(leaps, old.rho, True))
+    status = first_that_holds((finish.is_running, Status.NO_PROGRESS), otherwise=Status.RUNNING)
+    undone = step._replace(point=point, state=state, status=status, is_unsolved=leaps)
+    return select(leaps, undone, step)
 
 
 def check_stall(

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jqn._linalg.vectors import barrier, dot
+from jqn._batching.barriers import barrier
+from jqn._linalg.vectors import dot
 from jqn._loop import Context, Method, Result, State, Step, driver
 from jqn._loop.method import Fill
 from jqn._loop.roundoff import is_finite, round_off

@@ -13,8 +13,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jqn._batching.barriers import barrier
 from jqn._linalg.dense import diagonal_of, inner
-from jqn._linalg.vectors import barrier, dot, inf_norm, total
+from jqn._linalg.vectors import dot, inf_norm, total
 from jqn._loop import Context, Method, Result, State, Step, driver
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.layout import is_known

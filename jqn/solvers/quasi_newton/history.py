@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._batching.barriers import barrier
 from jqn._batching.lockstep import in_lockstep
-from jqn._linalg.vectors import barrier, dot, row, set_row, total
+from jqn._linalg.vectors import dot, row, set_row, total
 from jqn._loop import Context
 from jqn._problem import Problem
 from jqn._problem.layout import is_known

@@ -2,6 +2,7 @@
 
 See Byrd, Lu, Nocedal and Zhu (1995), sections 4 and 5.1. `compact.py` has the model's Hessian B in
 the form that they use, `history.py` keeps its pairs, and `_steps/line_search.py` finds the step.
+For a few variables, `small_box.py` solves the same two subproblems with B as a matrix.
 """
 
 import functools
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jqn._batching.platforms import only_if
 from jqn._linalg.dense import inner
 from jqn._linalg.vectors import dot, row, smallest
 from jqn._loop import Context, Result, State, Step, driver
@@ -20,6 +22,7 @@ from jqn._problem.options import checked_memory
 from jqn._pytree import PyTree, cond, record, select, static, stored
 from jqn._steps.line_search import LineSearch, LineSearchState, line_search
 from jqn._steps.paths import ProjectedRay, breakpoints_of
+from jqn.solvers.quasi_newton import small_box
 from jqn.solvers.quasi_newton.compact import Compact, set_row_and_column
 from jqn.solvers.quasi_newton.history import History
 from jqn.solvers.quasi_newton.inverse_hessian import InverseHessian, LimitedModel
@@ -53,15 +56,14 @@ class LBFGSB(BoundedMethod):
         square = jnp.zeros((self.memory, self.memory), start.x.dtype)
         model = Compact(history, square, square)
         if previous:
-            model = Compact.of(history.fill_from(previous.model.history))
+            history = history.fill_from(previous.model.history)
+            model = model._replace(history=history) if _is_small(history) else Compact.of(history)
         return LBFGSBState(model, Subspace.none_free(model), LineSearchState.initial(start.x.dtype))
 
     def step(self, problem: Problem, point: Point, state: LBFGSBState, context: Context) -> Step:
         model = state.model._replace(history=state.model.history.for_pass(context))
         subspace, search = state.subspace, state.search
-        cauchy = cauchy_point(model, self.box, point)
-        subspace = subspace.update(model, cauchy.is_free)
-        minimiser = subspace.minimise(model, cauchy)
+        cauchy, subspace, minimiser = minimise_model(model, subspace, self.box, point)
         direction = _project_step(minimiser, cauchy, self.box, point)
         step, search, pair, failed = line_search(
             self, problem, point, direction, search, context, self._projected_ray
@@ -75,6 +77,8 @@ class LBFGSB(BoundedMethod):
     def rescale(self, state: LBFGSBState, x_scale: Array, is_initial: bool) -> LBFGSBState | None:
         if (history := state.model.history.rescale(x_scale, is_initial)) is None:
             return None
+        if _is_small(history):
+            return state._replace(model=state.model._replace(history=history))
         model = Compact.of(history)
         return LBFGSBState(model, Subspace.none_free(model), state.search)
 
@@ -95,7 +99,46 @@ class CauchyPoint(NamedTuple):
     t: Array
     is_free: Array
     direction: Array  # -B₀⁻¹·gradient for a free variable; the way to its bound for an active one
-    coordinates: Array  # Wᵀ·direction
+
+
+def minimise_model(
+    model: Compact, subspace: "Subspace", box: Box, point: Point
+) -> tuple[CauchyPoint, "Subspace", Array]:
+    """Find the Cauchy point, and the model's minimum over the variables that are free there."""
+    path = _Path.of(model.history, box, point)
+    if _is_small(model.history):
+        matrices = small_box.Matrices.of(model.history)
+        cauchy = path.at(matrices.first_minimum(point.grad, path.direction, path.breakpoints))
+        return cauchy, subspace, matrices.minimise(point.grad, cauchy.is_free, cauchy.direction)
+    cauchy, coordinates = _cauchy_point(model, path, point.grad)
+    subspace = subspace.update(model, cauchy.is_free)
+    return cauchy, subspace, subspace.minimise(model, cauchy.direction, coordinates)
+
+
+def _is_small(history: History) -> bool:
+    """Whether it takes `small_box.py`'s form, which neither reads nor keeps the compact sums."""
+    return history.ring.s.shape[1] <= small_box.MOST_VARIABLES
+
+
+class _Path(NamedTuple):
+    """z(t) = clip(-t·B₀⁻¹·gradient)."""
+
+    direction: Array
+    room: Array  # the way to each variable's bound
+    breakpoints: Array
+    is_resting: Array  # on a bound, from the start
+
+    @classmethod
+    def of(cls, history: History, box: Box, point: Point) -> "_Path":
+        direction = -history.gamma * history.diagonal * box.reduced_gradient(point)
+        room = box.bound_toward(direction) - point.x
+        is_resting = (direction == 0) & ((point.x == box.lower) | (point.x == box.upper))
+        return cls(direction, room, breakpoints_of(room, direction), is_resting)
+
+    def at(self, t: Array) -> CauchyPoint:
+        is_free = ~self.is_resting & (self.breakpoints > t)
+        direction = jnp.where(is_free | self.is_resting, self.direction, self.room)
+        return CauchyPoint(t, is_free, direction)
 
 
 class _Segment(NamedTuple):
@@ -112,28 +155,19 @@ class _Segment(NamedTuple):
         return self.t + jnp.where(self.slope < 0, -self.slope / self.curvature, 0)
 
 
-def cauchy_point(model: Compact, box: Box, point: Point) -> CauchyPoint:
-    """Algorithm CP: the model's first local minimum along z(t) = clip(-t·B₀⁻¹·gradient)."""
-    x, gradient, history = point.x, point.grad, model.history
-    direction = -history.gamma * history.diagonal * box.reduced_gradient(point)
-    room = box.bound_toward(direction) - x
-    is_resting = (direction == 0) & ((x == box.lower) | (x == box.upper))
-    breakpoints = breakpoints_of(room, direction)
-
+def _cauchy_point(model: Compact, path: _Path, gradient: Array) -> tuple[CauchyPoint, Array]:
+    """Algorithm CP: the model's first local minimum along the path. Also give Wᵀ·direction."""
+    direction = path.direction
     middle, velocity, slope = model.middle(), model.coordinates(direction), dot(gradient, direction)
     # The curvature is a difference, and so are its updates: what is left may be all round-off.
-    least_curvature = -jnp.finfo(x.dtype).eps * slope
+    least_curvature = -jnp.finfo(slope.dtype).eps * slope
     curvature = jnp.maximum(-slope - dot(velocity, middle.matvec(velocity)), least_curvature)
     first = _Segment(jnp.zeros_like(slope), slope, curvature, jnp.zeros_like(velocity), velocity)
     # With no pairs the model is separable, and its minimum is at t = 1 whatever lies between.
-    keys = jnp.where(jnp.any(model.used), breakpoints, jnp.inf)
+    keys = jnp.where(jnp.any(model.used), path.breakpoints, jnp.inf)
     fixed = model, middle, gradient, least_curvature
     last = fold_in_order(keys, _is_before_minimum, _next_segment, first, fixed)  # by breakpoint
-
-    is_free = ~is_resting & (breakpoints > last.minimiser)
-    direction = jnp.where(is_free | is_resting, direction, room)
-    coordinates = last.position + (1 - last.t) * last.velocity
-    return CauchyPoint(last.minimiser, is_free, direction, coordinates)
+    return path.at(last.minimiser), last.position + (1 - last.t) * last.velocity
 
 
 def _is_before_minimum(breakpoint: Array, segment: _Segment) -> Array:
@@ -194,9 +228,9 @@ class Subspace(NamedTuple):
         sy = jnp.where(is_new[None, :], -inner(ring.s, y)[:, None], sy)
         return Subspace(free, set_row_and_column(yy, is_new, new_yy, new_yy), sy, ss)
 
-    def minimise(self, model: Compact, cauchy: CauchyPoint) -> Array:
-        history, q = model.history, cauchy.direction
-        of_y, of_s = model.solve_reduced(self.yy, self.sy, self.ss, cauchy.coordinates)
+    def minimise(self, model: Compact, q: Array, coordinates: Array) -> Array:
+        history = model.history
+        of_y, of_s = model.solve_reduced(self.yy, self.sy, self.ss, coordinates)
         change = history.diagonal * combine(history.gamma * of_y, history.ring.y)
         return jnp.where(self.free, q + change + combine(of_s, history.ring.s), q)
 
@@ -229,7 +263,7 @@ def _project_step(step: Array, cauchy: CauchyPoint, box: Box, point: Point) -> A
         return project(to_cauchy + jnp.minimum(1, fraction) * onward)
 
     projected = project(step)
-    return cond(dot(point.grad, projected) > 0, truncate, lambda: projected)
+    return only_if(dot(point.grad, projected) > 0, truncate, projected)
 
 
 def _after_pass(old: LBFGSBState, new: LBFGSBState, context: Context) -> LBFGSBState:
@@ -237,12 +271,16 @@ def _after_pass(old: LBFGSBState, new: LBFGSBState, context: Context) -> LBFGSBS
     if context.probe is None:
         return new
     history = new.model.history.after_pass(old.model.history, context)
+    if _is_small(history):
+        return new._replace(model=new.model._replace(history=history))
     sums = [(each.model.sy, each.model.ss, each.subspace) for each in (old, new)]
     sy, ss, subspace = select(context.is_checking, *sums)
     return LBFGSBState(Compact(history, sy, ss), subspace, new.search)
 
 
 def _update_model(old: Compact, subspace: Subspace, history: History) -> tuple[Compact, Subspace]:
+    if _is_small(history):
+        return old._replace(history=history), subspace
     model = old.update(history)
     if history.scaling is None:
         return model, subspace

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._batching.kernel import LIBRARY_REDUCTION
+from jqn._batching.platforms import fold_at_most
 from jqn._linalg.dense import inner, matmul
 from jqn._linalg.vectors import dot, row, set_row
 from jqn._pytree import stored, vary, varying_axes
@@ -48,15 +49,15 @@ class Ring(NamedTuple):
         return lax.rem(index, np.int32(len(self.rho)))
 
     def sweep(self, body: Callable, start: tuple[Array, Array], *, newest_first: bool) -> tuple:
-        """Fold ``body(slot, carry)`` over the slots in use."""
-        used = jnp.minimum(self.taken, len(self.rho))
+        """Fold ``body(slot, carry)`` over the slots in use. An empty one must change nothing."""
+        memory = len(self.rho)
+        used = jnp.minimum(self.taken, memory)
 
         def visit(count: Array, carry: tuple[Array, Array]) -> tuple:
-            index = self.taken - 1 - count if newest_first else self.taken - used + count
+            index = self.taken + memory - 1 - count if newest_first else self.taken - used + count
             return body(self.slot(index), carry)
 
-        start = vary(start, varying_axes((self, start)))
-        return lax.fori_loop(jnp.zeros_like(used), used, visit, start)
+        return fold_at_most(used, memory, visit, vary(start, varying_axes((self, start))))
 
 
 @stored

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jqn._linalg.vectors import barrier
+from jqn._batching.barriers import barrier
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
 from jqn._problem import Args, Common, Fun, Point
 from jqn._problem.layout import is_known
@@ -97,6 +97,9 @@ class Brent(RootFinder):
         return state._replace(extent=state.wider.width, check=RootCheck.idle(x))
 
     def step(self, problem: System, point: Point, old: BrentState, context: Context) -> Step:
+        if not context.may_use_defaults:  # Only the default test makes probes.
+            trial = self.evaluate(problem, old.x[None])
+            return self._narrow(point, trial, old, context, problem.eps)
         sizes, is_probe = Sizes(old.extent[None], 1.0, problem.eps), old.check.is_running
         x = cond(is_probe, lambda: old.check.probe(point.x, sizes), lambda: old.x[None])
         trial = self.evaluate(problem, x)

@@ -10,8 +10,9 @@ from typing import NamedTuple, Unpack
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._batching.barriers import barrier
 from jqn._linalg.damped import pseudo_inverse
-from jqn._linalg.vectors import barrier, dot, inf_norm
+from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Result, State, driver
 from jqn._loop.roundoff import relative_error
 from jqn._problem import Args, Common, Fun, Point

@@ -9,9 +9,10 @@ from typing import Any, Literal, Unpack
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._batching.barriers import barrier
 from jqn._linalg.damped import damped_least_squares
 from jqn._linalg.dense import matmul
-from jqn._linalg.vectors import barrier, dot, inf_norm, norm, pseudorandom
+from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom
 from jqn._loop import Context, Result, State, driver
 from jqn._loop.method import Fill
 from jqn._loop.roundoff import is_finite, relative_error

@@ -7,13 +7,14 @@ attempted again from its start, with another rule for the steps.
 
 import abc
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._linalg.vectors import barrier
+from jqn._batching.barriers import barrier
 from jqn._loop import Context, Status, Step, differences, first_that_holds
 from jqn._loop.roundoff import is_finite
 from jqn._problem import Point
@@ -115,20 +116,18 @@ class OpenMethod(RootFinder):
 
     def step(self, problem: System, point: Point, old: RootState, context: Context) -> Step:
         sizes = Sizes(context.distance + jnp.zeros_like(point.x), context.x_scale, problem.eps)
-        is_probe = old.check.is_running
-        x = cond(
-            is_probe,
-            lambda: old.check.probe(point.x, sizes),
-            lambda: jnp.where(old.attempts.is_due, old.attempts.start, self.next_trial(old.own)),
-        )
+        is_probe = old.check.is_running & context.may_use_defaults
+        x = jnp.where(old.attempts.is_due, old.attempts.start, self.next_trial(old.own))
+        if context.may_use_defaults:
+            x = cond(is_probe, lambda: old.check.probe(point.x, sizes), lambda: x)
         ceiling = jnp.where(is_probe, -np.inf, np.inf)  # A probe needs no derivative.
         trial, nfev = differences.evaluate(self, problem, x, context, context.budget, ceiling)
         context = context._replace(budget=context.budget - nfev)
-        step = cond(
-            is_probe,
-            lambda: _after_probe(point, trial, old, sizes),
-            lambda: self._after_trial(problem, point, trial, old, context),
-        )
+        after_trial = functools.partial(self._after_trial, problem, point, trial, old, context)
+        if context.may_use_defaults:
+            step = cond(is_probe, lambda: _after_probe(point, trial, old, sizes), after_trial)
+        else:
+            step = after_trial()
         # At default options, even a residual of exactly 0 has to pass the check.
         return step._replace(nfev=nfev + step.nfev, is_unsolved=jnp.asarray(context.uses_defaults))
 

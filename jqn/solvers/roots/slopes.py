@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jqn._linalg.dense import LARGEST_INLINE
 from jqn._linalg.vectors import inf_norm, pseudorandom, set_row, smallest, total
 from jqn._loop import Context
 from jqn._problem import Point
@@ -40,6 +41,15 @@ def first_steps(x: Array, restarts: Array, context: Context, eps: float) -> Arra
     length = jnp.where(context.distance > 0, jnp.minimum(sizes, context.distance), sizes)
     steps = jnp.where((turn == 1) & (x != 0), 0, jnp.sqrt(eps * sizes) * jnp.sqrt(length))
     return jnp.maximum(steps, min(_LEAST_ROUNDINGS * eps, eps**0.5) * abs(x))
+
+
+def _with_row(columns: Array, place: Array, new: Array) -> Array:
+    """The members of a batch are at different places, so a small matrix is written by a mask."""
+    if len(columns) > LARGEST_INLINE:
+        return set_row(columns, place, new)
+    return jnp.where(
+        jnp.arange(len(columns), dtype=jnp.int32)[:, None] == place, new[None], columns
+    )
 
 
 def measure(
@@ -79,7 +89,7 @@ def measure(
         is_done = (is_finite & ~is_hidden & ~is_long) | (last.tries + 1 >= _MOST_TRIES)
         columns = last.columns
         if is_dense:
-            columns = set_row(columns, last.place, y / jnp.where(total(s) != 0, total(s), 1))
+            columns = _with_row(columns, last.place, y / jnp.where(total(s) != 0, total(s), 1))
         place = last.place + is_done.astype(jnp.int32)
         stretch = jnp.where(is_done, 1, factor * last.stretch)
         tries, nfev = jnp.where(is_done, 0, last.tries + 1), last.nfev + 1

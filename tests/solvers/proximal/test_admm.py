@@ -198,3 +198,67 @@ def test_update_keeps_a_matrix_and_needs_a_function_again():
 def test_mistakes_name_their_cause(options, message):
     with pytest.raises(ValueError, match=message):
         admm.run(misfit, np.zeros(25), prox=prox.l1(), **options)
+
+
+@pytest.mark.parametrize("A", [None, np.diff(np.eye(25), axis=0)])
+def test_a_quadratic_is_factorised_and_needs_no_inner_iterations(A):
+    def disguised(w):
+        return jnp.exp(jnp.log(misfit(w)))
+
+    options = {"prox": prox.l1(0.1), "A": A, "gtol": 1e-7}
+    direct, iterative = (admm.run(fun, np.zeros(25), **options) for fun in (misfit, disguised))
+    assert direct.success
+    assert direct.nfev <= 1 + direct.nit * (2 if A is None else 1) < iterative.nfev / 2
+    assert_allclose(direct.x, iterative.x, atol=1e-6)
+
+
+def test_a_quadratic_whose_gradient_comes_from_outside_jax():
+    def jac(x):
+        return jax.pure_callback(lambda x: np.asarray(x) - 3, x, x)
+
+    result = admm.run(lambda x: distance(x, 3), np.zeros(2), prox=prox.l1(1.0), jac=jac, gtol=1e-8)
+    assert_allclose(result.x, 2, atol=1e-7)
+
+
+def test_a_quadratic_that_cannot_be_factorised_is_still_solved():
+    """Neither f nor A sees the last variable, so H + ρ·AᵀA is singular."""
+    result = admm.run(
+        lambda x: distance(x[:3], np.array([3, 0.5, -2])),
+        np.ones(4),
+        prox=prox.l1(1.0),
+        A=np.eye(3, 4),
+    )
+    assert result.success
+    assert_allclose(result.x, [2, 0, -1, 1], atol=1e-7)
+
+
+def test_no_success_far_out_along_a_direction_that_neither_f_nor_A_sees():
+    def solve(design, targets):
+        return admm.run(
+            lambda x: distance(design @ x, targets), np.zeros(6), prox=prox.l1(0.1), A=jnp.diff
+        )
+
+    random = np.random.default_rng(0)
+    designs, targets = random.normal(size=(200, 12, 6)), random.normal(size=(200, 12))
+    designs -= designs.mean(2, keepdims=True)
+    results = jax.vmap(solve)(designs, targets)
+    assert results.success.mean() > 0.9
+    # In terms of the differences, it is a lasso with a unique answer.
+    for index in np.flatnonzero(results.success):
+        steps = np.cumsum(designs[index, :, :0:-1], axis=1)[:, ::-1]
+        lasso = Lasso(0.1 / 12, fit_intercept=False, tol=1e-14, max_iter=10**6)
+        assert_allclose(
+            np.diff(results.x[index]), lasso.fit(steps, targets[index]).coef_, atol=1e-4
+        )
+
+
+def test_total_variation_so_strong_that_the_answer_is_the_mean():
+    """z stays 0, which asks for an ever larger ρ."""
+
+    def solve(signal):
+        return admm.run(distance, signal, (signal,), prox=prox.l1(1000.0), A=jnp.diff)
+
+    signals = np.random.default_rng(0).normal(1, 2, (200, 12)).astype("float32")
+    results = jax.vmap(solve)(signals)
+    assert results.success.all()
+    assert_allclose(results.x - signals.mean(1, keepdims=True), 0, atol=1e-3)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_diabetes, load_digits
 
 from jqn import Status, lbfgs, lbfgsb
-from jqn.solvers.quasi_newton.lbfgsb import cauchy_point
+from jqn.solvers.quasi_newton.lbfgsb import minimise_model
 from tests.objectives import bowl, positive_definite, quadratic, rosenbrock
 
 
@@ -36,8 +36,7 @@ def dense_cauchy_point(hessian, gradient, lower, upper):
 @jax.jit
 def inner_steps(state):
     (model, subspace, _), point = state._loop.method_state, state._loop.point
-    cauchy = cauchy_point(model, state._method.box, point)
-    ideal = subspace.update(model, cauchy.is_free).minimise(model, cauchy)
+    cauchy, _, ideal = minimise_model(model, subspace, state._method.box, point)
     return jnp.where(cauchy.is_free, cauchy.t, 1) * cauchy.direction, cauchy.is_free, ideal
 
 
@@ -47,7 +46,7 @@ def advance(state, matrix, vector):
     return state, state._method.hess_inv(state._loop.method_state, state._layout).todense()
 
 
-@pytest.mark.parametrize("n", [6, 70])
+@pytest.mark.parametrize("n", [6, 20, 70])
 @settings(max_examples=15)
 @given(seed=st.integers(0, 2**32))
 def test_cauchy_point_and_subspace_minimum_are_those_of_the_dense_model(n, seed):
