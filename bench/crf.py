@@ -23,7 +23,7 @@ from jax import Array, lax
 
 import jqn
 from bench import treebank
-from bench.timing import median_seconds
+from bench.timing import best_seconds
 from bench.treebank import Sentence
 
 PENALTIES = {"L2": 0.1, "L1": 0.1}
@@ -179,7 +179,7 @@ def report(penalty: str, training: list[Sentence], held_out: list[Sentence]) -> 
         name: min(1 + int(np.sum(run.objectives > target)), len(run.objectives))
         for name, run in runs.items()
     }
-    seconds = median_seconds({n: functools.partial(runs[n].train, needed[n]) for n in runs})
+    seconds = best_seconds({n: functools.partial(runs[n].train, needed[n]) for n in runs})
     truth = np.concatenate([sentence.tags for sentence in held_out])
     for name, run in runs.items():
         compiled = "" if run.compile_seconds is None else f"{run.compile_seconds:.1f}"

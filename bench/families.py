@@ -19,10 +19,11 @@ import optimistix as optx
 from jax import Array, lax
 
 import jqn
-from bench.contest import Contest, Entrant, main
+from bench.contest import Contest, at_equal_accuracy, main
 
 _MEMBERS, _L1, _MAXITER = 1024, 0.5, 2000
 _ACCURACY = {"float64": 1e-5, "float32": 1e-2}
+JAXOPT_CHOLESKY: dict[str, Any] = {"solver": "cholesky", "materialize_jac": True}  # its fastest
 
 
 class Bowl(NamedTuple):
@@ -113,7 +114,7 @@ def _families() -> Iterator[Family]:
         {"levenberg_marquardt": ours(jqn.levenberg_marquardt, residuals)},
         {
             "optimistix": by_optimistix(optx.least_squares, optx.LevenbergMarquardt, residuals),
-            "jaxopt": by_jaxopt(jaxopt.LevenbergMarquardt, residuals, solver="cholesky"),
+            "jaxopt": by_jaxopt(jaxopt.LevenbergMarquardt, residuals, **JAXOPT_CHOLESKY),
         },
     )
     yield Family(
@@ -148,22 +149,18 @@ def _contest(family: Family, dtype: str) -> Contest:
     def share(x: Array) -> float:
         return float(np.mean(abs(x - bowls.answer).max(1) <= _ACCURACY[dtype]))
 
-    def loosest(solve: Solve, by_vmap: bool = True) -> Entrant:
-        def mapped(tolerance: Array, bowls: Bowl) -> Array:
-            one = functools.partial(solve, tolerance, x0)
-            return jax.vmap(one)(bowls) if by_vmap else lax.map(one, bowls)
+    def from_x0(solve: Solve) -> Callable[[Array, Bowl], Array]:
+        return lambda tolerance, bowl: solve(tolerance, x0, bowl)
 
-        tolerances = np.geomspace(1, _ACCURACY[dtype] / 1e3, 25).astype(dtype)
-        entrant = Entrant.jitted(mapped, tolerances[0], bowls)
-        tries = (entrant.given(tolerance, bowls) for tolerance in tolerances)
-        return next(
-            (e for e in tries if share(e.call()) >= 0.99), entrant.given(tolerances[-1], bowls)
-        )
-
-    entrants = {f"jqn {name}": loosest(solve) for name, solve in family.ours.items()}
-    for name, solve in family.peers.items():
-        entrants |= {f"{name} vmap": loosest(solve), f"{name} lax.map": loosest(solve, False)}
-    return Contest(f"{', '.join(family.ours)}: n = {family.n}, {dtype}", entrants, "solved", share)
+    entrants = at_equal_accuracy(
+        {f"jqn {name}": from_x0(solve) for name, solve in family.ours.items()},
+        {name: from_x0(solve) for name, solve in family.peers.items()},
+        bowls,
+        np.geomspace(1, _ACCURACY[dtype] / 1e3, 25).astype(dtype),
+        lambda x: share(x) >= 0.99,
+    )
+    title = f"{', '.join(family.ours)}: n = {family.n}, {dtype}"
+    return Contest(title, entrants, "solved", share, is_batch=True)
 
 
 def contests(dtype: str) -> Iterator[Contest]:

@@ -1,14 +1,15 @@
 """Time many small problems under ``vmap`` beside their peers, in float64.
 
-python -m bench.many [peaks] [kepler] [constrained] [simplex]
+python -m bench.many [peaks] [kepler] [systems] [lasso] [constrained] [simplex]
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxopt
 import lineax
 import numpy as np
 import optimistix
@@ -16,21 +17,21 @@ from jax import Array, lax
 from scipy.optimize import elementwise, minimize
 
 import jqn
-from bench.contest import Contest, Entrant, main
+from bench import families, works
+from bench.contest import Contest, Entrant, at_equal_accuracy, main
 
 _SAME_FIT = 1e-9  # of the cost, relative
+_SAME_ROOT, _SAME_LASSO = 1e-10, 1e-5
+_L1 = 0.02
+_TOLERANCES = np.geomspace(1, 1e-13, 27)
 
 
 def peaks() -> Iterator[Contest]:
     """Each solver gets the loosest tolerance that brings every cost within 1e-9 of the lowest."""
-    count, t, random = 10_000, np.linspace(-5, 5, 40), np.random.default_rng(0)
-
-    def residuals(p: Any, y: Any) -> Any:
-        return p[0] * jnp.exp(-(((t - p[1]) / p[2]) ** 2) / 2) + p[3] - y
-
+    count, random, residuals = 10_000, np.random.default_rng(0), works.peak_residuals
     truths = random.uniform([1, -1, 0.7, 0], [3, 1, 1.5, 0.5], (count, 4))
-    data = jax.vmap(residuals)(truths, 0.05 * random.normal(size=(count, t.size)))
-    x0 = jnp.array([2.0, 0.0, 1.0, 0.2])
+    data = jax.vmap(residuals)(truths, 0.05 * random.normal(size=(count, works.PEAK_TIMES.size)))
+    x0 = jnp.asarray(works.PEAK_START)
 
     def cost(fits: Array) -> np.ndarray:
         return np.sum(np.square(jax.vmap(residuals)(fits, data)), axis=1)
@@ -52,59 +53,126 @@ def peaks() -> Iterator[Contest]:
         )
         return optimistix.least_squares(residuals, solver, x0, y, throw=False).value
 
-    def loosest(solve: Callable[..., Any], mapping: Callable[..., Any] = jax.vmap) -> Entrant:
-        for tolerance in 10.0 ** -np.arange(2, 9):
-            entrant = Entrant.jitted(mapping(functools.partial(solve, float(tolerance))), data)
-            if share(entrant.call()) == 1:
-                break
-        return entrant
+    def by_jaxopt(tolerance: float, y: Array) -> Any:
+        options = {"tol": tolerance, "maxiter": 100, **families.JAXOPT_CHOLESKY}
+        return jaxopt.LevenbergMarquardt(residuals, **options).run(x0, y).params
 
-    by_qr = functools.partial(theirs, lineax.QR())
-    by_cholesky = functools.partial(theirs, lineax.Normal(lineax.Cholesky()))
-    entrants = {
-        "jqn": loosest(ours),
-        "jqn at its defaults": Entrant.jitted(jax.vmap(functools.partial(ours, None)), data),
-        "optimistix": loosest(by_qr),
-        "optimistix, normal equations": loosest(by_cholesky),
-        "optimistix lax.map": loosest(by_qr, lambda f: functools.partial(lax.map, f)),
+    peers: dict[str, Any] = {
+        "optimistix": functools.partial(theirs, lineax.QR()),
+        "optimistix, normal equations": functools.partial(theirs, lineax.Normal(lineax.Cholesky())),
+        "jaxopt": by_jaxopt,
     }
-    yield Contest(f"{count:,} Gaussian peaks of 40 points", entrants, "share at the minimum", share)
+    entrants = at_equal_accuracy({"jqn": ours}, peers, data, _TOLERANCES, lambda x: share(x) == 1)
+    entrants["jqn at its defaults"] = Entrant.jitted(jax.vmap(functools.partial(ours, None)), data)
+    title = f"{count:,} Gaussian peaks of 40 points"
+    yield Contest(title, entrants, "share at the minimum", share, is_batch=True)
 
 
 def kepler() -> Iterator[Contest]:
+    """Each solver gets the loosest tolerance that brings every residual within 1e-10."""
     count, random = 1_000_000, np.random.default_rng(0)
-    mean, eccentricity = random.uniform(0, 2 * np.pi, count), random.uniform(0, 0.9, count)
+    orbits = random.uniform(0, 2 * np.pi, count), random.uniform(0, 0.9, count)
+    data = jax.device_put(orbits)
 
     def equation(anomaly: Any, mean: Any, eccentricity: Any, xp: Any = jnp) -> Any:
         return anomaly - eccentricity * xp.sin(anomaly) - mean
 
-    def with_optimistix(solver: Any) -> Callable[..., Array]:
-        def solve(m: Array, e: Array) -> Array:
-            options = {"lower": m - 1, "upper": m + 1}
-            return optimistix.root_find(
-                lambda x, _: equation(x, m, e), solver, m, options=options, throw=False
-            ).value
+    def largest(anomaly: Any) -> float:
+        return float(np.max(abs(equation(np.asarray(anomaly), *orbits, np))))
 
-        return solve
+    def ours(solver: Any, tolerance: Array | None, orbit: Any) -> Array:
+        start = (orbit[0] - 1, orbit[0] + 1) if solver is jqn.brent else orbit[0]
+        return solver.run(equation, start, orbit, ftol=tolerance).x
 
-    def with_scipy() -> Any:
+    def by_optimistix(tolerance: Any, orbit: Any) -> Array:
+        solver: Any = optimistix.Newton(tolerance, tolerance)
+        options = {"lower": orbit[0] - 1, "upper": orbit[0] + 1}
+        return optimistix.root_find(
+            lambda x, _: equation(x, *orbit), solver, orbit[0], options=options, throw=False
+        ).value
+
+    def by_scipy() -> Any:
         fun = functools.partial(equation, xp=np)
-        return elementwise.find_root(fun, (mean - 1, mean + 1), args=(mean, eccentricity)).x
+        return elementwise.find_root(fun, (orbits[0] - 1, orbits[0] + 1), args=orbits).x
 
-    solvers = {
-        "jqn newton_raphson": lambda m, e: jqn.newton_raphson.run(equation, m, (m, e)).x,
-        "jqn brent": lambda m, e: jqn.brent.run(equation, (m - 1, m + 1), (m, e)).x,
-        "jqn secant": lambda m, e: jqn.secant.run(equation, m, (m, e)).x,
-        "optimistix Newton": with_optimistix(optimistix.Newton(1e-7, 1e-7)),
-    }
-    data = jax.device_put((mean, eccentricity))
-    entrants = {name: Entrant.jitted(jax.vmap(solve), *data) for name, solve in solvers.items()}
-    yield Contest(
-        f"Kepler's equation, {count:,} pairs",
-        entrants | {"scipy find_root": Entrant(with_scipy)},
-        "largest residual",
-        lambda anomaly: np.max(abs(equation(np.asarray(anomaly), mean, eccentricity, np))),
+    names = "newton_raphson", "brent", "secant"
+    entrants = at_equal_accuracy(
+        {f"jqn {name}": functools.partial(ours, getattr(jqn, name)) for name in names},
+        {"optimistix": by_optimistix},
+        data,
+        _TOLERANCES[8:],
+        lambda anomaly: largest(anomaly) <= _SAME_ROOT,
     )
+    by_default = jax.vmap(functools.partial(ours, jqn.newton_raphson, None))
+    entrants["jqn newton_raphson at its defaults"] = Entrant.jitted(by_default, data)
+    entrants["scipy find_root"] = Entrant(by_scipy)
+    title = f"Kepler's equation, {count:,} pairs"
+    yield Contest(title, entrants, "largest residual", largest, is_batch=True)
+
+
+def systems() -> Iterator[Contest]:
+    """Each solver gets the loosest tolerance that brings every x within 1e-10 of its root."""
+    shape, random = (10_000, 5), np.random.default_rng(0)
+    parts: Any = random.normal(size=shape), random.uniform(1, 10, shape), np.zeros(shape)
+    bowls, x0 = jax.device_put(families.Bowl(*parts)), jnp.ones(shape[1])
+
+    def largest(x: Array) -> float:
+        return float(abs(x - bowls.answer).max())
+
+    def ours(tolerance: Array | None, bowl: families.Bowl) -> Array:
+        return jqn.newton_raphson.run(families.residuals, x0, (bowl,), ftol=tolerance).x
+
+    theirs = families.by_optimistix(optimistix.root_find, optimistix.Newton, families.residuals)
+    peers = {"optimistix": lambda tolerance, bowl: theirs(tolerance, x0, bowl)}
+    entrants = at_equal_accuracy(
+        {"jqn": ours}, peers, bowls, _TOLERANCES, lambda x: largest(x) <= _SAME_ROOT
+    )
+    entrants["jqn at its defaults"] = Entrant.jitted(jax.vmap(functools.partial(ours, None)), bowls)
+    yield Contest("10,000 systems, n = 5", entrants, "largest error", largest, is_batch=True)
+
+
+def lasso() -> Iterator[Contest]:
+    work = works.logistic_fits((1024,), 100, 8)
+
+    def by_owlqn(tolerance: Array, data: Any) -> Array:
+        return jqn.owlqn.run(work.fun, jnp.zeros(8), data, l1=_L1, gtol=tolerance).x
+
+    yield _with_l1(f"L1 {work.title}", work.fun, work.args, 8, by_owlqn)
+
+    random = np.random.default_rng(0)
+    design = random.normal(size=(300, 100)) + 1  # The common part correlates its columns.
+
+    def squares(x: Array, y: Array) -> Array:
+        return jnp.mean((design @ x - y) ** 2) / 2
+
+    def by_admm(tolerance: Array, data: Any) -> Array:
+        return jqn.admm.run(squares, jnp.zeros(100), data, prox=jqn.prox.l1(_L1), gtol=tolerance).x
+
+    title = "ADMM on a lasso, 300 × 100 data, 32 responses"
+    yield _with_l1(title, squares, (random.normal(size=(32, 300)),), 100, by_admm)
+
+
+def _with_l1(title: str, fun: Any, args: tuple, n: int, ours: Any) -> Contest:
+    """Each solver gets the loosest tolerance that brings every pseudo-gradient within 1e-5."""
+    gradient = jax.jit(jax.vmap(jax.grad(fun)))
+
+    def largest(x: Array) -> float:
+        grad = gradient(x, *args)
+        return float(jnp.where(x == 0, abs(grad) - _L1, abs(grad + _L1 * jnp.sign(x))).max())
+
+    def by_jaxopt(acceleration: bool, tolerance: Array, data: Any) -> Array:
+        options = {"tol": tolerance, "maxiter": 2000, "acceleration": acceleration}
+        solver = jaxopt.ProximalGradient(fun, jaxopt.prox.prox_lasso, **options)
+        return solver.run(jnp.zeros(n), _L1, *data).params
+
+    peers = {
+        "jaxopt FISTA": functools.partial(by_jaxopt, True),
+        "jaxopt ISTA": functools.partial(by_jaxopt, False),
+    }
+    entrants = at_equal_accuracy(
+        {"jqn": ours}, peers, args, _TOLERANCES[8:17], lambda x: largest(x) <= _SAME_LASSO
+    )
+    return Contest(title, entrants, "largest pseudo-gradient", largest, is_batch=True)
 
 
 def constrained() -> Iterator[Contest]:
@@ -149,7 +217,11 @@ def constrained() -> Iterator[Contest]:
     }
     title = f"{count:,} constrained problems, n = {n}"
     yield Contest(
-        title, entrants, "KKT error, 99th centile", lambda x: np.quantile(error(x, *data), 0.99)
+        title,
+        entrants,
+        "KKT error, 99th centile",
+        lambda x: np.quantile(error(x, *data), 0.99),
+        True,
     )
 
 
@@ -175,8 +247,8 @@ def simplex() -> Iterator[Contest]:
         "optimistix": Entrant.jitted(jax.vmap(theirs), starts),
         "optimistix lax.map": Entrant.jitted(functools.partial(lax.map, theirs), starts),
     }
-    yield Contest("Nelder-Mead, 4,096 starts, n = 4", entrants, "share at a minimum", share)
+    yield Contest("Nelder-Mead, 4,096 starts, n = 4", entrants, "share at a minimum", share, True)
 
 
 if __name__ == "__main__":
-    main(__doc__, {f.__name__: f for f in (peaks, kepler, constrained, simplex)})
+    main(__doc__, {f.__name__: f for f in (peaks, kepler, systems, lasso, constrained, simplex)})

@@ -18,7 +18,7 @@ from scipy.special import expit
 from sklearn import datasets, linear_model
 
 import jqn
-from bench.timing import median_seconds
+from bench.timing import best_seconds
 
 ACCURACY = 1e-8
 TOLERANCES = 10 ** -np.arange(0, 10.5, 0.5)
@@ -104,7 +104,7 @@ def report(title: str, signed: np.ndarray) -> None:
         enough = (tolerance for tolerance in TOLERANCES if error(solve, tolerance) <= ACCURACY)
         tolerance = next(enough, TOLERANCES[-1])
         calls[name], errors[name] = functools.partial(solve, tolerance), error(solve, tolerance)
-    seconds = median_seconds(calls)
+    seconds = best_seconds(calls)
     for name, time in seconds.items():
         print(
             f"| {title}, {signed.shape[0]:,} × {signed.shape[1]:,} | {name} | {time * 1e3:,.1f} "

@@ -3,10 +3,8 @@
 python -m bench.speed [work ...]
 """
 
-import argparse
 import functools
 import importlib.metadata
-import itertools
 import sys
 import time
 from collections.abc import Callable
@@ -19,13 +17,11 @@ from jax import lax
 
 import jqn
 from bench import peers, works
-from bench.timing import CompileCounter, median_seconds
+from bench.contest import chosen_works
+from bench.timing import ONE_THREAD, CompileCounter, best_seconds, summarise
 from bench.works import WORKS, Work
-from jqn._problem import objective as jqn_objective
-from jqn._problem import program as jqn_program
 
 _SCIPY_MEMBERS = 64  # scipy solves this many members of a batch, and its time is scaled up
-_COMPILES = 3
 
 
 class Row(NamedTuple):
@@ -70,14 +66,13 @@ def measure(work: Work) -> dict[str, Row]:
     }
     operands = jax.tree.map(jnp.asarray, (work.x0, work.args))
     programs: dict[str, Any] = {}
-    compile_seconds = dict.fromkeys(entrants, np.inf)
-    for _, (name, (solve, mapping)) in itertools.product(range(_COMPILES), entrants.items()):
-        jax.clear_caches()
-        jqn_program._compiled.cache_clear()
-        jqn_objective._differentiate_cached.cache_clear()
+    compile_seconds = {}
+    for name, (solve, mapping) in entrants.items():
         began = time.perf_counter()
         programs[name] = jax.jit(_mapped(solve, work, mapping)).lower(*operands).compile()
-        compile_seconds[name] = min(compile_seconds[name], time.perf_counter() - began)
+        compile_seconds[name] = time.perf_counter() - began
+    if work.is_batch:
+        programs["jqn" + ONE_THREAD] = programs["jqn"]
 
     members = _members(work)
     sample = members[:_SCIPY_MEMBERS]
@@ -91,12 +86,12 @@ def measure(work: Work) -> dict[str, Row]:
     }
     calls["scipy"] = with_scipy
     solved = {name: _share_solved(work, call()) for name, call in calls.items()}
-    seconds = median_seconds(calls)
+    seconds = best_seconds(calls)
     rows = {
         name: Row(
             seconds[name],
             solved[name],
-            compile_seconds[name],
+            compile_seconds.get(name),
             program.memory_analysis().temp_size_in_bytes / work.x0.nbytes,
         )
         for name, program in programs.items()
@@ -116,17 +111,28 @@ def report(work: Work) -> None:
             f"| {name} | {row.seconds * 1e3:,.2f} | {row.seconds / rows['jqn'].seconds:.1f} "
             f"| {row.solved:.1%} | {compiled} | {memory} |"
         )
+    print(summarise({name: row.seconds for name, row in rows.items()}))
 
 
 def report_plain_calls() -> None:
     """Outside jit, with new data on every call: tracing and dispatch are part of the time."""
     print("\n### Plain calls with new data\n")
-    print("| work | jqn, ms | scipy, ms | × jqn | recompilations |\n" + "| --- " * 5 + "|")
+    columns = (
+        "work",
+        "jqn, ms",
+        "scipy in NumPy, ms",
+        "scipy, jitted gradient, ms",
+        "recompilations",
+    )
+    print(f"| {' | '.join(columns)} |\n" + "| --- " * 5 + "|")
     compiles = CompileCounter()
     for variants in (
+        [works.rosenbrock_starts((2,), 150, seed) for seed in range(8)],
         [works.rosenbrock_starts((100,), 1500, seed) for seed in range(8)],
+        [works.logistic_fits((), 100, 8, seed) for seed in range(8)],
         [works.logistic_fits((), 500, 100, seed) for seed in range(8)],
     ):
+        jitted = jax.jit(jax.value_and_grad(variants[0].fun))
 
         def with_jqn(work: Work) -> jax.Array:
             return jqn.lbfgs.run(
@@ -136,17 +142,17 @@ def report_plain_calls() -> None:
         def with_scipy(work: Work) -> np.ndarray:
             return peers.with_scipy(work.numpy_value_and_grad, work.x0, work.args, work.maxiter).x
 
+        def with_jitted_scipy(work: Work, jitted: Any = jitted) -> np.ndarray:
+            return peers.with_scipy(jitted, work.x0, jax.device_put(work.args), work.maxiter).x
+
         def over_all(solve: Callable[[Work], Any], variants: list[Work] = variants) -> Any:
+            solve(variants[0])
             return lambda: [solve(work) for work in variants]
 
-        with_jqn(variants[0])
+        calls = {f.__name__: over_all(f) for f in (with_jqn, with_scipy, with_jitted_scipy)}
         before = compiles.count
-        seconds = median_seconds({"jqn": over_all(with_jqn), "scipy": over_all(with_scipy)})
-        ours, theirs = (seconds[name] / len(variants) * 1e3 for name in ("jqn", "scipy"))
-        print(
-            f"| {variants[0].title} | {ours:.2f} | {theirs:.2f} | {theirs / ours:.1f} "
-            f"| {compiles.count - before} |"
-        )
+        times = (f"{time / len(variants) * 1e3:.2f}" for time in best_seconds(calls).values())
+        print(f"| {variants[0].title} | {' | '.join(times)} | {compiles.count - before} |")
 
 
 def report_overhead() -> None:
@@ -171,7 +177,7 @@ def report_overhead() -> None:
         "passes": repeated(lambda x, rows: (rows @ x / x.size) @ rows, history),
     }
     warm = {name: call() for name, call in calls.items()}
-    seconds, nfev = median_seconds(calls), int(warm["long"] - warm["short"])
+    seconds, nfev = best_seconds(calls), int(warm["long"] - warm["short"])
     own = (seconds["long"] - seconds["short"] - nfev * seconds["fun"] / 10) / work.maxiter
     passes = seconds["passes"] / 10
     print(f"\nOverhead: {own * 1e3:.1f} ms an iteration, {own / passes:.2f} times two plain passes")
@@ -179,12 +185,7 @@ def report_overhead() -> None:
 
 def main() -> None:
     others = {"plain": report_plain_calls, "overhead": report_overhead}
-    names = [*WORKS, *others]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("work", nargs="*", help=f"any of {', '.join(names)}; all by default")
-    chosen = parser.parse_args().work or names
-    if unknown := set(chosen) - set(names):
-        parser.error(f"unknown work {', '.join(unknown)}: choose from {', '.join(names)}")
+    chosen = chosen_works(__doc__, [*WORKS, *others])
     jax.config.update("jax_enable_x64", True)
 
     libraries = ["jax", "optax", "jaxopt", "optimistix", "scipy"]

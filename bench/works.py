@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 PENALTY = 1e-2
+PEAK_TIMES, PEAK_START = np.linspace(-5, 5, 40), np.array([2.0, 0.0, 1.0, 0.2])
 _TORSION_LOAD = 7.5  # About half of the membrane then touches the obstacle.
 _TORSION_SCALE = 100.0  # so that gtol is well below the first gradient on the finest grid
 
@@ -49,6 +50,10 @@ def _numpy_logistic_loss(w: Any, features: Any, labels: Any) -> tuple[float, np.
     losses = np.logaddexp(0.0, -margins)
     grad = -(labels * np.exp(-margins - losses)) @ features / len(labels)
     return losses.mean() + PENALTY / 2 * (w @ w), grad + PENALTY * w
+
+
+def peak_residuals(p: Any, y: Any) -> Any:
+    return p[0] * jnp.exp(-(((PEAK_TIMES - p[1]) / p[2]) ** 2) / 2) + p[3] - y
 
 
 def rosenbrock_starts(shape: tuple[int, ...], maxiter: int, seed: int = 0) -> Work:
