@@ -20,7 +20,7 @@ from jqn._loop.roundoff import is_finite
 from jqn._problem import Point
 from jqn._problem.residuals import System
 from jqn._pytree import cond, select, stored
-from jqn.solvers.roots.root_check import RootCheck, Sizes, Stage
+from jqn.solvers.roots.root_check import MANY_ROUNDINGS, RootCheck, Sizes, Stage
 from jqn.solvers.roots.root_finder import RootFinder
 from jqn.solvers.roots.scaling import Equilibration
 
@@ -201,10 +201,19 @@ def _is_excused_far_out(point: Point, start: Array, first: Array, eps: float) ->
     return is_any_left | _has_run_off(point, start, first, eps)
 
 
+def _is_unresolved(point: Point, probe: Point, old: RootState, eps: float) -> Array:
+    """Far out, a residual may even round to 0, if one rounding of x outweighs its first value."""
+    change, first = abs(probe.detail.residuals - point.detail.residuals), old.history.first
+    is_coarse = (first > 0) & (change / MANY_ROUNDINGS > _LEAST_FALL * first) & (change < jnp.inf)
+    is_first_probe = old.check.is_at(Stage.NEAR) & (old.check.count == 0)
+    return is_first_probe & _is_far_out(point.x, old.attempts.start, eps) & jnp.any(is_coarse)
+
+
 def _after_probe(point: Point, probe: Point, old: RootState, sizes: Sizes) -> Step:
     check, moved = old.check.advance(point, probe, sizes)
     is_false = _is_excused_far_out(point, old.attempts.start, old.history.first, sizes.eps)
-    check = select(check.is_at(Stage.PASSED) & is_false, check.at(Stage.FAILED), check)
+    is_false = (check.is_at(Stage.PASSED) & is_false) | _is_unresolved(point, probe, old, sizes.eps)
+    check = select(is_false, check.at(Stage.FAILED), check)
     status = first_that_holds(
         (check.is_at(Stage.PASSED), Status.CONVERGED_PRECISION),
         (check.is_at(Stage.FAILED) & check.is_final & ~old.attempts.is_due, Status.NO_PROGRESS),

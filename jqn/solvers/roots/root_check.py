@@ -28,7 +28,7 @@ from jqn._linalg.vectors import inf_norm, pseudorandom, smallest, total
 from jqn._problem import Point
 from jqn._pytree import select, stored
 
-_MANY_ROUNDINGS = 256
+MANY_ROUNDINGS = 256
 _JUMPS = 4  # A residual may be this many jumps. Systems get more, since their rows share errors.
 _MOST_JUMPS = 32
 _STRIDE = 37  # between seeds, since neighbouring ones give nearly the same direction
@@ -114,7 +114,7 @@ class RootCheck(NamedTuple):
     def probe(self, x: Array, sizes: Sizes) -> Array:
         """The next point to evaluate."""
         rounding, low, high = _rounding(x, sizes), self.interval.low, self.interval.high
-        near = jnp.where(self.count % 4 < 2, _MANY_ROUNDINGS, _few(x)).astype(x.dtype) * rounding
+        near = jnp.where(self.count % 4 < 2, MANY_ROUNDINGS, _few(x)).astype(x.dtype) * rounding
         wide = jnp.minimum(self.roundings * rounding, _reach(x, sizes))
         wide *= jnp.where(self.is_at(Stage.BISECT), (low + high) / 2, 1)
         shorter = jnp.where(self.count < 2, _WIDENING**2, jnp.where(self.count < 4, _WIDENING, 1))
@@ -160,7 +160,7 @@ def _reach(x: Array, sizes: Sizes) -> Array:
     eps, size = sizes.eps, abs(x) + sizes.distance
     # A solve that has stayed near 0 has seen no scale against which the steps could be narrow.
     near_0 = jnp.minimum(size / 32, eps ** (2 / 3) * sizes.x_scale)
-    return _MANY_ROUNDINGS * eps * abs(x) + eps ** (1 / 3) * sizes.distance / 2 + near_0
+    return MANY_ROUNDINGS * eps * abs(x) + eps ** (1 / 3) * sizes.distance / 2 + near_0
 
 
 def _is_near_0(x: Array, sizes: Sizes) -> Array:
