@@ -74,3 +74,10 @@ class Spy:
         jax.effects_barrier()
         points, self.points = self.points, []
         return points
+
+
+def operations(exported):
+    """An exported program's text without its source locations, which hold the names of tests."""
+    return "\n".join(
+        line for line in exported.mlir_module().splitlines() if not line.startswith("#loc")
+    )

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jqn
 from jqn._batching import cores, host, threads
-from tests.objectives import bowl, rosenbrock
+from tests.objectives import bowl, operations, rosenbrock
 
 ROOT = pathlib.Path(__file__).parents[2]
 PATIENCE = 120  # seconds, after which a test has hung
@@ -171,7 +171,7 @@ def test_a_progress_bar_counts_the_members(capfd, parts):
 def test_a_small_batch_an_export_and_a_setting_of_0_make_no_callback(monkeypatch):
     assert not calls_back(jax.vmap(centre_of), normal(100, 4))
     exported = jax.export.export(jax.jit(jax.vmap(centre_of)))(normal(1000, 4))
-    assert "callback" not in exported.mlir_module()
+    assert "callback" not in operations(exported)
     monkeypatch.setenv("JQN_THREADS", "0")
     assert not calls_back(jax.vmap(centre_of), normal(1000, 4))
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jqn
-from tests.objectives import bowl
+from tests.objectives import bowl, operations
 
 
 @pytest.mark.needs("any")
@@ -15,7 +15,7 @@ def test_a_batch_lowers_with_no_call_to_the_host(solver):
     solve = jax.jit(jax.vmap(lambda x0: solver.run(bowl, x0, (np.float32(0.5),)).x))
     exported = jax.export.export(solve, platforms=["cuda", "tpu"])(np.zeros((7, n), np.float32))
     assert exported.platforms == ("cuda", "tpu")
-    assert not any(word in exported.mlir_module() for word in ("callback", "lapack", "xla_cpu"))
+    assert not any(word in operations(exported) for word in ("callback", "lapack", "xla_cpu"))
 
 
 @pytest.mark.needs("any")
