@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import jaxopt
 import numpy as np
 import optimistix
+import qpax
 
 import jqn
 from bench import families, peers, works
@@ -70,13 +71,31 @@ def fits() -> Rivals:
     return {name: jax.vmap(solve) for name, solve in solvers.items()}, data
 
 
-def augmented_lagrangian() -> Rivals:
+def _constrained(solver: Any) -> Rivals:
     def solve(gtol: float | None, x0: Any) -> Any:
         problem: Any = {"eq": lambda x: x @ x - 1, "ineq": lambda x: x[:2] + 0.5, "bounds": (-1, 1)}
-        return jqn.augmented_lagrangian.run(works.rosenbrock, x0, gtol=gtol, **problem).x
+        return solver.run(works.rosenbrock, x0, gtol=gtol, **problem).x
 
     tolerances = {"jqn at its defaults": None, "jqn": 1e-6}
     return {name: functools.partial(solve, gtol) for name, gtol in tolerances.items()}, np.zeros(5)
+
+
+def augmented_lagrangian() -> Rivals:
+    return _constrained(jqn.augmented_lagrangian)
+
+
+def sqp() -> Rivals:
+    return _constrained(jqn.sqp)
+
+
+def qp() -> Rivals:
+    random = np.random.default_rng(0)
+    P, G, A, h = np.eye(10), random.normal(size=(20, 10)), np.ones((1, 10)), np.ones(20)
+    rivals = {
+        "jqn at its defaults": lambda q: jqn.qp.run(P, q, G=G, h=h, A=A, b=h[:1]).x,
+        "qpax": lambda q: qpax.solve_qp(*map(jnp.asarray, (P, q, A, h[:1], G, h)))[0],
+    }
+    return rivals, np.zeros(10)
 
 
 def _seconds(function: Callable[..., Any], argument: np.ndarray) -> float:
@@ -89,7 +108,7 @@ def _seconds(function: Callable[..., Any], argument: np.ndarray) -> float:
 
 
 def main() -> None:
-    groups = {work.__name__: work for work in (lbfgs, lbfgsb, fits, augmented_lagrangian)}
+    groups = {work.__name__: work for work in (lbfgs, lbfgsb, fits, augmented_lagrangian, sqp, qp)}
     chosen = chosen_works(__doc__, groups)
     jax.config.update("jax_enable_x64", True)
     print("| work | solver | trace and compile, s |\n" + "| --- " * 3 + "|")

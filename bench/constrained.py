@@ -2,6 +2,9 @@
 
     python -m bench.constrained path/to/cutest.csv [solver ...]
 
+A solver is sqp, augmented_lagrangian, penalty, or the peer slsqp-jax. Evaluations are compared as a
+geometric mean, over the problems that SLSQP solves too. slsqp-jax does not count them.
+
 A problem is solved if the violation is within 1e-6 and the value within 1e-5 of the listing's
 reference, or below it. A success is false if the violation exceeds 1e-6, or if no multipliers of
 the right signs, found here by scipy's bounded least squares, bring the gradient within 1e-5.
@@ -10,6 +13,7 @@ the right signs, found here by scipy's bounded least squares, bring the gradient
 import argparse
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import jax
@@ -63,6 +67,23 @@ class Task:
                 constraints=self.for_scipy,
             )
 
+    def solve(self, solver: str) -> Any:
+        if solver != "slsqp-jax":
+            return getattr(jqn, solver).run(
+                self.fun, self.x0, bounds=self.bounds, **self.constraints
+            )
+        import slsqp_jax  # The other solvers can be measured without it.
+
+        constraints = [
+            {"type": kind, "fun": function} for kind, function in self.constraints.items()
+        ]
+        bounds = scipy.optimize.Bounds(*self.bounds)
+        found = slsqp_jax.minimize_like_scipy(
+            self.fun, self.x0, bounds=bounds, constraints=constraints
+        )
+        success = bool(slsqp_jax.is_successful(found.stats["slsqp_result"]))
+        return SimpleNamespace(x=found.value, success=success, nit=found.stats["num_steps"], nfev=0)
+
     def checked(self, result: Any) -> Outcome:
         x, identity = np.asarray(result.x), np.eye(self.x0.size)
         value, gradient = map(np.asarray, self.value_and_grad(x))
@@ -92,11 +113,12 @@ def report(solver: str, listing: Path) -> None:
     pairs = []
     for listed in cutest_problems.load(listing, "constrained"):
         task = Task(listed)
-        result = getattr(jqn, solver).run(task.fun, task.x0, bounds=task.bounds, **task.constraints)
+        result = task.solve(solver)
         ours, theirs = task.checked(result), task.checked(task.by_slsqp())
         pairs.append((ours, theirs))
+        status = "success" if result.success else "failure"
         print(
-            f"| {listed.name} | {jqn.Status(int(result.status)).name}{' (FALSE)' * ours.is_false} "
+            f"| {listed.name} | {status}{' (FALSE)' * ours.is_false} "
             f"| {ours.value:.9g} | {task.reference:.9g} | {ours.violation:.1e} "
             f"| {'yes' if ours.solved else 'NO'} | {result.nit} | {ours.nfev} "
             f"| {'yes' if theirs.solved else 'NO'} |",
@@ -105,19 +127,19 @@ def report(solver: str, listing: Path) -> None:
     for name, outcomes in zip((solver, "SLSQP"), zip(*pairs, strict=True), strict=True):
         solved, false = sum(o.solved for o in outcomes), sum(o.is_false for o in outcomes)
         print(f"\n{name}: {solved} of {len(pairs)} solved, {false} successes at no KKT point")
+    if ratios := [a.nfev / b.nfev for a, b in pairs if a.solved and b.solved and a.nfev]:
+        print(f"\n{solver}'s evaluations over SLSQP's: {np.exp(np.mean(np.log(ratios))):.2f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("listing", type=Path, help="CSV with columns kind, name, reference_f")
-    parser.add_argument(
-        "solver", nargs="*", help="augmented_lagrangian or penalty; both by default"
-    )
+    parser.add_argument("solver", nargs="*", help="all by default")
     options = parser.parse_args()
     if not options.listing.is_file():
         parser.error(f"there is no file {options.listing}")
     jax.config.update("jax_enable_x64", True)
-    for solver in options.solver or ("augmented_lagrangian", "penalty"):
+    for solver in options.solver or ("sqp", "augmented_lagrangian", "penalty", "slsqp-jax"):
         report(solver, options.listing)
         jax.clear_caches()
 

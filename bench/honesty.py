@@ -85,6 +85,7 @@ ADAPTIVE: dict[str, Entry] = {
     "proximal_gradient": _with_prox(jqn.proximal_gradient),
     "admm": _with_prox(jqn.admm),
     "augmented_lagrangian": _constrained(jqn.augmented_lagrangian),
+    "sqp": _constrained(jqn.sqp),
     "penalty": _constrained(jqn.penalty),
     "levenberg_marquardt": _fit(jqn.levenberg_marquardt),
     "levenberg_marquardt, matrix-free": _fit(jqn.levenberg_marquardt, matrix_free=True),

@@ -207,12 +207,13 @@ def constrained() -> Iterator[Contest]:
     def error(x: Array, *args: Array) -> Array:
         return jqn.kkt(fun, x, args, **problem).error  # type: ignore[arg-type]
 
-    def ours(*args: Array) -> Any:
-        return jqn.augmented_lagrangian.run(fun, x0, args, **problem).x  # type: ignore[arg-type]
+    def ours(solver: Any) -> Entrant:
+        return Entrant.jitted(jax.vmap(lambda *args: solver.run(fun, x0, args, **problem).x), *data)
 
     members = [jax.device_put(args) for args in zip(*data, strict=True)]
     entrants = {
-        "jqn": Entrant.jitted(jax.vmap(ours), *data),
+        "jqn sqp": ours(jqn.sqp),
+        "jqn augmented_lagrangian": ours(jqn.augmented_lagrangian),
         "SLSQP in a loop": Entrant(lambda: np.stack([by_slsqp(*args) for args in members])),
     }
     title = f"{count:,} constrained problems, n = {n}"

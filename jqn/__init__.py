@@ -14,7 +14,7 @@ from jqn._scipy.systems import least_squares, root
 from jqn._storage import old_names as _old_names
 from jqn._storage.pickling import TAGGED as _TAGGED
 from jqn._storage.pickling import unpickle
-from jqn.solvers.constrained import augmented_lagrangian, penalty
+from jqn.solvers.constrained import augmented_lagrangian, penalty, qp, sqp
 from jqn.solvers.constrained.kkt import kkt
 from jqn.solvers.derivative_free import annealing, nelder_mead
 from jqn.solvers.gradient import (
@@ -41,8 +41,8 @@ __all__ = [
     "first_order", "gauss_newton", "gradient_descent", "kkt", "lbfgs", "lbfgsb", "least_squares",
     "levenberg_marquardt", "minimize", "multistart", "nelder_mead", "newton", "newton_cg",
     "newton_raphson", "olbfgs", "optax", "owlqn", "penalty", "plot", "projected_gradient", "prox",
-    "proximal_gradient", "restore", "rmsprop", "root", "saddle_free_newton", "scipy_method",
-    "secant", "sgd", "sr1", "ssbroyden", "subgradient", "unpickle",
+    "proximal_gradient", "qp", "restore", "rmsprop", "root", "saddle_free_newton", "scipy_method",
+    "secant", "sgd", "sqp", "sr1", "ssbroyden", "subgradient", "unpickle",
 ]  # fmt: skip
 __version__ = "0.1.0"
 

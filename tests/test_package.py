@@ -87,7 +87,7 @@ def test_imports_point_one_way():
             assert target[0] in LAYERS[: LAYERS.index(layer) + 1], f"{path} imports {target}"
             if target[0] == "solvers" and target[1] != rest[0]:
                 families[rest[0]].add(target[1])
-    assert families["constrained"] == {"quasi_newton"}
+    assert families["constrained"] == {"newton", "quasi_newton"}
     graphlib.TopologicalSorter(families).prepare()  # raises on a cycle
 
 

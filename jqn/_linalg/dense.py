@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 
-from jqn._batching.kernel import LIBRARY_REDUCTION
+from jqn._batching.kernel import LIBRARY_REDUCTION, LONGEST_AXIS
 
 # Columns formed at once. More would only hold more of the objective's intermediate arrays.
 _COLUMNS = 32
@@ -38,6 +38,13 @@ def columns_of(matvec: Callable[[Array], Array], like: Array) -> Array:
 
 def matmul(matrix: Array, vector: Array) -> Array:
     return jnp.matmul(matrix, vector, precision=lax.Precision.HIGHEST)
+
+
+def matvec(left: Array, right: Array) -> Array:
+    """A matrix times a vector, in either order. A small one is a sum, which XLA can fuse."""
+    if len(right) > LONGEST_AXIS or max(left.size, right.size) >= LIBRARY_REDUCTION:
+        return matmul(left, right)
+    return jnp.sum(left * right[None], 1) if left.ndim == 2 else jnp.sum(left[:, None] * right, 0)
 
 
 def inner(rows: Array, vectors: Array) -> Array:

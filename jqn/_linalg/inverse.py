@@ -60,6 +60,13 @@ class Inverse(NamedTuple):
 
         return cls(matvec, solve, (1, 1), like, is_definite, eps)
 
+    @classmethod
+    def by(
+        cls, solve: Callable[[Array, bool], Array], matvec: Linear, like: Array, eps: float
+    ) -> "Inverse":
+        """From a function of a right-hand side, and of whether to transpose."""
+        return cls(matvec, lambda _, b, flips, __: solve(b, flips), (1, 1), like, False, eps)
+
     def __call__(self, target: Array, trusted: Array) -> Array:
         """The solution, or NaN unless ``trusted``."""
 

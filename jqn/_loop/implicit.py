@@ -109,6 +109,7 @@ def _flat_tangent(
     problem, method = parameters
     z, active_set = method.unknowns(point), method.active_set(point)
     trusted = method.is_stationary(status)
+    own_solver = method.own_solver(point) if choice.linear_solver.value is None else None
     is_active = jnp.zeros(z.shape, bool) if active_set is None else active_set.mask
     if not problem.layout.is_in_order:  # Its padding is no unknown.
         ones = problem.layout.flatten_weights(
@@ -146,9 +147,13 @@ def _flat_tangent(
         )
 
     residual, matvec = linearised(z)
-    inverse = Inverse.of(matvec, z, method.is_definite, problem.eps, choice.linear_solver.value)
-    drift = inverse.drift(linearised(shifted(nudge - inverse.solve_roughly(residual)))[1])
-    z_dot = inverse(jnp.where(is_active, 0, link - residual_dot), trusted & (drift <= _MOST_DRIFT))
+    if own_solver is not None:
+        inverse, is_regular = Inverse.by(own_solver, matvec, z, problem.eps), trusted
+    else:
+        inverse = Inverse.of(matvec, z, method.is_definite, problem.eps, choice.linear_solver.value)
+        drift = inverse.drift(linearised(shifted(nudge - inverse.solve_roughly(residual)))[1])
+        is_regular = trusted & (drift <= _MOST_DRIFT)
+    z_dot = inverse(jnp.where(is_active, 0, link - residual_dot), is_regular)
     if active_dot is not None:
         z_dot = jnp.where(is_active, _checked_tangent(trusted, active_dot), z_dot)
     point_dot: Point = varied(

@@ -205,6 +205,14 @@ class Method(abc.ABC):
         """The unknowns whose derivative is that of their bound, whatever the conditions say."""
         return None
 
+    def own_solver(self, point: Point) -> Callable[[Array, bool], Array] | None:
+        """A solver for the Jacobian of the `conditions`, if the method has a better one than LU.
+
+        It takes a right-hand side and whether to transpose. The rows and columns of the
+        `active_set` are those of the identity. It gives NaN where there is no solution.
+        """
+        return None
+
     def hess_inv(self, state: Any, layout: Layout) -> Any | None:
         return None
 

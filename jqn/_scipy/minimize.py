@@ -25,7 +25,7 @@ from jqn.solvers.quasi_newton import bfgs, lbfgs, lbfgsb
 _OWN = """
 lbfgs lbfgsb owlqn bfgs dfp sr1 ssbroyden newton newton_cg saddle_free_newton gradient_descent
 block_descent subgradient first_order sgd adagrad rmsprop adadelta adam adamw proximal_gradient
-projected_gradient admm augmented_lagrangian penalty nelder_mead annealing
+projected_gradient admm augmented_lagrangian penalty sqp nelder_mead annealing
 """
 _SCIPYS = {
     "BFGS": "bfgs",

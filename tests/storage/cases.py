@@ -40,7 +40,8 @@ class WithCallables(Solver):
 
 
 # The options that put further classes into a state.
-CASES = SOLVERS | {
+# The first release had no sqp.
+CASES = {name: solver for name, solver in SOLVERS.items() if name != "sqp"} | {
     "lbfgs_options": Solver(jqn.lbfgs, "", precond=2.0, trace="x", maxiter=9, callback=id),
     "olbfgs_dense": type(SOLVERS["olbfgs"])(jqn.olbfgs, "", memory=None),
     "block_descent_random": Solver(jqn.block_descent, "", blocks=3, order="random", key=KEY),

@@ -370,10 +370,7 @@ def update(
     """
 
     def revise(method: AugmentedLagrangian, problem: Problem) -> AugmentedLagrangian:
-        old = method.constraints
-        new = Constraints.parse(eq, ineq, old.mode, args, state._held, problem)
-        if (new.eq, new.ineq) != (old.eq, old.ineq):
-            raise ValueError("Give update the eq and ineq that init was given.")
+        new = method.constraints.given_again(eq, ineq, args, state._held, problem)
         method = dataclasses.replace(method, may_use_defaults=state._rules.may_use_defaults())
         return method.with_constraints(new, problem)
 

@@ -73,6 +73,15 @@ class Constraints:
         system = System.of(function, layout, None, Signature.parse(False, None, mode))
         return cls(system, layouts.get("eq"), layouts.get("ineq"), mode)
 
+    def given_again(
+        self, eq: Any, ineq: Any, args: Any, held: Sequence[Array], problem: Problem
+    ) -> "Constraints":
+        """Those of a state, with the functions that ``update`` was given."""
+        new = Constraints.parse(eq, ineq, self.mode, args, held, problem)
+        if (new.eq, new.ineq) != (self.eq, self.ineq):
+            raise ValueError("Give update the eq and ineq that init was given.")
+        return new
+
     def without_callables(self: Any) -> Any:
         return dataclasses.replace(self, system=None)
 

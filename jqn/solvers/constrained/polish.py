@@ -41,9 +41,14 @@ class _NewtonState(NamedTuple):
 
 def polishing_key(problem: Problem, constraints: Constraints) -> Hashable | None:
     """What identifies the second derivatives; ``None`` if they are too many or do not exist."""
-    size, functions = problem.layout.size, (problem.function, constraints.system.function)
-    if size * (size + constraints.size) > _MOST_ENTRIES:
-        return None
+    size = problem.layout.size
+    is_small = size * (size + constraints.size) <= _MOST_ENTRIES
+    return second_derivative_key(problem, constraints) if is_small else None
+
+
+def second_derivative_key(problem: Problem, constraints: Constraints) -> Hashable | None:
+    """``None`` if JAX cannot take them."""
+    functions = problem.function, constraints.system.function
     if any(has_opaque_calls(function.program.jaxpr) for function in functions):
         return None
 

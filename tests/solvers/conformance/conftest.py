@@ -179,6 +179,7 @@ SOLVERS = {
     "augmented_lagrangian": Solver(
         jqn.augmented_lagrangian, "adapts roundoff own bounds leaps", ineq=_slack
     ),
+    "sqp": Solver(jqn.sqp, "adapts roundoff own bounds valley", ineq=_slack),
     "penalty": Solver(jqn.penalty, "leaps", ineq=_slack, polish=False),
     "admm": Proximal(jqn.admm, "adapts roundoff own l1 leaps"),
     "nelder_mead": Solver(jqn.nelder_mead, "blind"),

@@ -13,6 +13,10 @@ from jqn import augmented_lagrangian as al
 from tests.objectives import Spy, positive_definite, quadratic, rosenbrock, step_until_stopped
 
 both = pytest.mark.parametrize("solver", [al, jqn.penalty], ids=["lagrangian", "penalty"])
+every = pytest.mark.parametrize(
+    "solver", [al, jqn.penalty, jqn.sqp], ids=["lagrangian", "penalty", "sqp"]
+)
+with_sqp = pytest.mark.parametrize("solver", [al, jqn.sqp], ids=["lagrangian", "sqp"])
 
 
 def squared(x, *args):
@@ -43,7 +47,8 @@ def test_a_published_solution_with_its_multipliers(solver, polish):
     assert_allclose(result.jac, jax.grad(product_cost)(x))
 
 
-def test_random_quadratic_programs_agree_with_slsqp():
+@with_sqp
+def test_random_quadratic_programs_agree_with_slsqp(solver):
     def eq(x, matrix, vector, rows):
         return rows[:2] @ x - 1
 
@@ -60,7 +65,7 @@ def test_random_quadratic_programs_agree_with_slsqp():
             30 * random.normal(size=8),
             random.normal(size=(7, 8)),
         )
-        result = al.run(fun, np.zeros(8), args, eq=eq, ineq=ineq, bounds=(-2, 2), gtol=1e-9)
+        result = solver.run(fun, np.zeros(8), args, eq=eq, ineq=ineq, bounds=(-2, 2), gtol=1e-9)
         constraints = [{"type": f.__name__, "fun": f, "args": args} for f in (eq, ineq)]
         reference = scipy.optimize.minimize(
             fun,
@@ -82,7 +87,8 @@ def test_random_quadratic_programs_agree_with_slsqp():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_it_scales_the_objective_and_each_constraint(dtype):
+@with_sqp
+def test_it_scales_the_objective_and_each_constraint(solver, dtype):
     def fun(x, scales):
         return scales[0] * jnp.sum(x)
 
@@ -94,60 +100,73 @@ def test_it_scales_the_objective_and_each_constraint(dtype):
 
     extremes = (1e-12, 1, 1e12) if dtype == np.float64 else (1e-6, 1, 1e6)
     scales = dtype(np.meshgrid(*[extremes] * 3)).reshape(3, -1).T
-    result = jax.vmap(lambda s: al.run(fun, dtype([1, 0, 2]), (s,), eq=eq, ineq=ineq))(scales)
+    result = jax.vmap(lambda s: solver.run(fun, dtype([1, 0, 2]), (s,), eq=eq, ineq=ineq))(scales)
     assert result.success.all()
     assert_allclose(result.x, np.tile([0, -(1.5**0.5), -(1.5**0.5)], (27, 1)), atol=1e-4)
     assert_allclose(result.multipliers.ineq, scales[:, 0] / scales[:, 2], rtol=1e-3)
 
 
-@both
+@every
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_infeasible(solver, dtype):
     result = solver.run(squared, dtype([3, 2]), ineq=lambda x: jnp.array([x[0] - 1, -x[0]]))
     assert (result.status, result.success) == (Status.INFEASIBLE, False)
-    assert_allclose(result.violation, 0.5, atol=0.01)
+    if solver is jqn.sqp:  # It minimises the sum of the violations, which is 1 all along [0, 1].
+        assert -1e-4 <= result.x[0] <= 1 + 1e-4
+    else:
+        assert_allclose(result.violation, 0.5, atol=0.01)
     assert_allclose(result.violation, max(1 - result.x[0], result.x[0]), rtol=1e-6)
 
 
-def test_other_ways_to_be_infeasible():
-    assert al.run(jnp.sum, [1.0, 2.0], eq=lambda x: x @ x + 1).status == Status.INFEASIBLE
-    beyond = al.run(squared, [0.0, 0.0], eq=lambda x: jnp.sum(x) - 3, bounds=(0, 1), ftol=1e-3)
+@with_sqp
+def test_other_ways_to_be_infeasible(solver):
+    assert solver.run(jnp.sum, [1.0, 2.0], eq=lambda x: x @ x + 1).status == Status.INFEASIBLE
+    beyond = solver.run(squared, [0.0, 0.0], eq=lambda x: jnp.sum(x) - 3, bounds=(0, 1), ftol=1e-3)
     assert (beyond.status, beyond.violation) == (Status.INFEASIBLE, 1)
 
 
-def test_unbounded_along_the_constraints():
-    result = al.run(lambda x: -x[0], [1.0, 0.0], ineq=lambda x: x[0] - x[1])
+@with_sqp
+def test_unbounded_along_the_constraints(solver):
+    result = solver.run(lambda x: -x[0], [1.0, 0.0], ineq=lambda x: x[0] - x[1])
     assert result.status == Status.UNBOUNDED
     assert np.isfinite(result.x).all()
 
 
-def test_an_objective_that_outruns_the_penalty():
-    result = al.run(lambda x: -jnp.prod(x), [1.0, 2, 3], ineq=lambda x: jnp.append(x, 30 - x.sum()))
+@with_sqp
+def test_an_objective_that_outruns_the_penalty(solver):
+    result = solver.run(
+        lambda x: -jnp.prod(x), [1.0, 2, 3], ineq=lambda x: jnp.append(x, 30 - x.sum())
+    )
     assert result.success
     assert_allclose(result.x, 10)
 
 
-def test_a_start_where_every_gradient_vanishes():
+@with_sqp
+def test_a_start_where_every_gradient_vanishes(solver):
     matrix = positive_definite(np.random.default_rng(0), 5, 10)
-    result = al.run(lambda x: x @ matrix @ x, np.zeros(5), eq=lambda x: x @ x - 1)
+    result = solver.run(lambda x: x @ matrix @ x, np.zeros(5), eq=lambda x: x @ x - 1)
     assert result.success
     assert_allclose([result.fun, result.multipliers.eq], np.linalg.eigvalsh(matrix)[0])
 
 
-def test_redundant_constraints_and_no_objective():
+@with_sqp
+def test_redundant_constraints_and_no_objective(solver):
     def eq(x):
         return jnp.array([1, 2, 0]) * (x @ x - 4)
 
-    result = al.run(lambda x: 0.0, [0.3, 0.1], eq=eq)
+    result = solver.run(lambda x: 0.0, [0.3, 0.1], eq=eq)
     assert result.success
     assert_allclose(result.x @ result.x, 4)
 
 
-def test_no_multipliers_exist_so_gtol_is_not_claimed_early():
+@with_sqp
+def test_no_multipliers_exist_so_gtol_is_not_claimed_early(solver):
     def ineq(x):
         return (1 - x[0]) ** 3 - x[1]
 
-    result = al.run(lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0.0, 0.0], ineq=ineq, bounds=(0, None))
+    result = solver.run(
+        lambda x: (x[0] - 2) ** 2 + x[1] ** 2, [0.0, 0.0], ineq=ineq, bounds=(0, None)
+    )
     assert_allclose(result.x, [1, 0], atol=0.01)
     assert not result.success or -ineq(result.x) < 2e-8
 
@@ -166,7 +185,7 @@ def test_many_unknowns_need_no_matrix():
     assert_allclose(result.multipliers.eq, shift, atol=1e-6)
 
 
-@both
+@every
 def test_the_derivative_of_the_value_by_a_right_hand_side_is_its_multiplier(solver):
     def solve(sides):
         return solver.run(
@@ -188,8 +207,9 @@ def test_the_derivative_of_the_value_by_a_right_hand_side_is_its_multiplier(solv
     assert_allclose(slopes, np.transpose(differences), atol=1e-5)
 
 
-def test_pytrees_of_unknowns_and_constraints():
-    result = al.run(
+@with_sqp
+def test_pytrees_of_unknowns_and_constraints(solver):
+    result = solver.run(
         lambda p: squared(p["a"]) + p["b"] ** 2,
         {"a": np.zeros(2), "b": 0},
         eq=lambda p: {"sum": p["a"].sum() - 2},
@@ -197,7 +217,7 @@ def test_pytrees_of_unknowns_and_constraints():
     )
     assert_allclose(result.multipliers.eq["sum"], 2)
     assert_allclose(result.multipliers.ineq, [6, 0], atol=1e-8)
-    assert al.run(squared, [1.0], ineq=lambda x: x).multipliers.eq.size == 0
+    assert solver.run(squared, [1.0], ineq=lambda x: x).multipliers.eq.size == 0
 
 
 def test_update_takes_the_constraints_again():
@@ -229,7 +249,8 @@ def test_budgets_and_bounds_hold_for_every_evaluation():
         assert_allclose(result.fun, product_cost(result.x))
 
 
-def test_a_black_box_with_its_own_gradient():
+@with_sqp
+def test_a_black_box_with_its_own_gradient(solver):
     def fun(x):
         types = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
         return jax.pure_callback(
@@ -238,12 +259,13 @@ def test_a_black_box_with_its_own_gradient():
             x,
         )
 
-    result = al.run(fun, [0.0, 0.0], jac=True, ineq=lambda x: 1 - x @ x)
+    result = solver.run(fun, [0.0, 0.0], jac=True, ineq=lambda x: 1 - x @ x)
     assert result.success
     assert_allclose(result.x, [0.7864151, 0.6176983], atol=1e-6)
 
 
-def test_forward_mode_for_a_constraint_with_a_loop():
+@with_sqp
+def test_forward_mode_for_a_constraint_with_a_loop(solver):
     def ineq(x):
         return (
             1
@@ -252,12 +274,13 @@ def test_forward_mode_for_a_constraint_with_a_loop():
             )[1].sum()
         )
 
-    result = al.run(rosenbrock, [0.0, 0.0], ineq=ineq, mode="forward")
+    result = solver.run(rosenbrock, [0.0, 0.0], ineq=ineq, mode="forward")
     assert_allclose(result.x, [0.7864151, 0.6176983], atol=1e-6)
 
 
-def test_a_constraint_that_is_nan_at_the_start():
-    result = al.run(squared, [-1.0], ineq=jnp.log)
+@with_sqp
+def test_a_constraint_that_is_nan_at_the_start(solver):
+    result = solver.run(squared, [-1.0], ineq=jnp.log)
     assert (result.status, result.nfev) == (Status.NON_FINITE, 1)
 
 
@@ -295,7 +318,7 @@ def test_kkt_with_bounds_alone():
     assert_allclose(report.feasibility[:3], [0, 0, 0.5])
 
 
-@both
+@every
 def test_variables_in_very_different_units(solver):
     def fun(x, unit):
         return (x[0] / unit - 1) ** 2 + (x[1] - 1) ** 2
@@ -313,7 +336,8 @@ def test_variables_in_very_different_units(solver):
     ("start", "units"),
     [([1e-5, 1], [1, 1]), ([1.46, 0.9], [1e3, 1e-3]), ([0.56, 0.52], [1e-3, 1e3])],
 )
-def test_a_tank_from_a_tiny_start_or_in_mixed_units(start, units):
+@with_sqp
+def test_a_tank_from_a_tiny_start_or_in_mixed_units(solver, start, units):
     """The first subproblem may end in the corner at 0, where the constraint has no slope."""
 
     def area(x, units):
@@ -326,6 +350,6 @@ def test_a_tank_from_a_tiny_start_or_in_mixed_units(start, units):
 
     units = np.array(units, float)
     given = {"eq": volume, "bounds": (1e-5 * units, None)}
-    result = jqn.augmented_lagrangian.run(area, start * units, (units,), **given)
+    result = solver.run(area, start * units, (units,), **given)
     assert result.success
     assert_allclose(result.x / units, np.cbrt(5 / np.pi) * np.array([1, 2]), rtol=1e-6)

@@ -84,13 +84,15 @@ CHANGES = "none", "one unit", "mixed units", "offsets"
 
 @functools.cache
 def batched(solver, polish):
+    options = {} if polish is None else {"polish": polish}
+
     def solve(index, x0, lower, upper, units, origin, factors):
         def part(which, x):
             branches = [lambda u, p=p: p.functions(u)[which] for p in PROBLEMS.values()]
             return factors[which] * jax.lax.switch(index, branches, (x - origin) / units)
 
         fun, eq, ineq = (functools.partial(part, which) for which in range(3))
-        return solver.run(fun, x0, eq=eq, ineq=ineq, bounds=(lower, upper), polish=polish)
+        return solver.run(fun, x0, eq=eq, ineq=ineq, bounds=(lower, upper), **options)
 
     # Under vmap every branch would run, and one's NaN would spoil the others' derivatives.
     return jax.jit(lambda *arrays: jax.lax.map(lambda member: solve(*member), arrays))
@@ -113,8 +115,13 @@ def solve_changed(solver, polish, dtype, name, change, count):
 
 @pytest.mark.parametrize(
     ("solver", "polish", "dtype"),
-    [(jqn.augmented_lagrangian, True, np.float32), (jqn.augmented_lagrangian, False, np.float64)],
-    ids=["polished in float32", "unpolished in float64"],
+    [
+        (jqn.augmented_lagrangian, True, np.float32),
+        (jqn.augmented_lagrangian, False, np.float64),
+        (jqn.sqp, None, np.float32),
+        (jqn.sqp, None, np.float64),
+    ],
+    ids=["polished in float32", "unpolished in float64", "sqp in float32", "sqp in float64"],
 )
 def test_neither_units_nor_origins_matter(solver, polish, dtype):
     for name in PROBLEMS.keys() - {NEAR_SADDLE}:

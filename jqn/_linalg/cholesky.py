@@ -1,0 +1,96 @@
+"""Cholesky's factorisation M = L·Lᵀ, for a matrix that is to be solved with many times."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jqn._linalg.dense import call_lapack, inner, matvec
+from jqn._linalg.vectors import row, set_row
+from jqn._pytree import PyTree, vary, varying_axes
+
+# Up to this size, a loop of products beats the calls to LAPACK, and can be part of a kernel.
+LARGEST_INLINE = 32
+
+
+class Cholesky(NamedTuple):
+    """It is NaN unless M is positive definite."""
+
+    factor: Array  # L; or L⁻¹ if it is small, since a product is faster than a substitution
+
+    @classmethod
+    def of(cls, matrix: Array, count: Array | None = None) -> "Cholesky":
+        """Past any ``count`` of rows, M must be diagonal and each right-hand side 0."""
+        if len(matrix) > LARGEST_INLINE:
+            return cls(call_lapack(_by_lapack, matrix))
+        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+        return cls(_eliminate(jnp.concatenate([matrix, identity], 1), count)[:, len(matrix) :])
+
+    def forward(self, vector: Array) -> Array:
+        """L⁻¹·vector."""
+        if len(vector) <= LARGEST_INLINE:
+            return matvec(self.factor, vector)
+        return call_lapack(lambda a, b: solve_triangular(a, b, lower=True), self.factor, vector)
+
+    def forward_rows(self, rows: Array, count: Array | None = None) -> Array:
+        """The same for each row. Those past the ``count`` are 0."""
+        if rows.shape[1] <= LARGEST_INLINE:
+            return products(rows, self.factor, count)
+        return self.forward(rows.T).T
+
+    def backward(self, vector: Array) -> Array:
+        """L⁻ᵀ·vector."""
+        if len(vector) <= LARGEST_INLINE:
+            return matvec(vector, self.factor)
+        return call_lapack(
+            lambda a, b: solve_triangular(a, b, trans=1, lower=True), self.factor, vector
+        )
+
+    def solve(self, vector: Array) -> Array:
+        return self.backward(self.forward(vector))
+
+
+def is_definite(matrix: Array) -> Array:
+    is_small = len(matrix) <= LARGEST_INLINE
+    factor = _eliminate(matrix) if is_small else call_lapack(_by_lapack, matrix)
+    return jnp.isfinite(factor[-1, -1])
+
+
+def products(left: Array, right: Array, count: Array | None = None) -> Array:
+    """left·rightᵀ, where the rows of ``left`` past the ``count`` are 0.
+
+    A small one is formed by rows, since no kernel can multiply two matrices.
+    """
+    if max(len(left), len(right)) > LARGEST_INLINE or right.shape[1] > LARGEST_INLINE**2:
+        return inner(left, right)
+    columns, zeros = right.T, jnp.zeros((len(left), len(right)), left.dtype)
+    return _by_rows(lambda index, _: matvec(row(left, index), columns), zeros, count, (left, right))
+
+
+def _by_lapack(matrix: Array) -> Array:
+    return lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def _eliminate(table: Array, count: Array | None = None) -> Array:
+    """Turn the rows of [M, B] into those of [Lᵀ, L⁻¹·B], one after another."""
+
+    def next_row(index: Array, done: Array) -> Array:
+        new = row(table, index) - matvec(row(done, index, axis=1), done)
+        pivot = row(new, index)
+        return new / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+
+    return _by_rows(next_row, jnp.zeros_like(table), count, table)
+
+
+def _by_rows(
+    next_row: Callable[[Array, Array], Array], zeros: Array, count: Array | None, inputs: PyTree
+) -> Array:
+    def add_row(index: Array, done: Array) -> Array:
+        return set_row(done, index, next_row(index, done))
+
+    start = vary(zeros, varying_axes(inputs))
+    if count is None:
+        return lax.fori_loop(jnp.int32(0), jnp.int32(len(zeros)), add_row, start)
+    return lax.fori_loop(jnp.int32(0), count, add_row, start)

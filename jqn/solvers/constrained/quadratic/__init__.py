@@ -1,0 +1,1 @@
+"""The parts of the solver for quadratic programs, which `qp.py` presents."""

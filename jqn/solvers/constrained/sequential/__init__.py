@@ -1,0 +1,1 @@
+"""The parts of sequential quadratic programming, which `sqp.py` puts together."""
