@@ -91,6 +91,5 @@ def _by_rows(
         return set_row(done, index, next_row(index, done))
 
     start = vary(zeros, varying_axes(inputs))
-    if count is None:
-        return lax.fori_loop(jnp.int32(0), jnp.int32(len(zeros)), add_row, start)
+    count = jnp.int32(len(zeros)) if count is None else count
     return lax.fori_loop(jnp.int32(0), count, add_row, start)

@@ -57,6 +57,10 @@ def diagonal_of(matrix: Array) -> Array:
     return lax.slice(matrix.reshape(-1), (0,), (size * size,), (size + 1,))
 
 
+def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal[None], matrix)
+
+
 def row_norms(matrix: Array) -> Array:
     # XLA vectorises this product on a CPU, and not a sum along a long axis.
     return jnp.sqrt(matmul(matrix**2, jnp.ones(matrix.shape[1], matrix.dtype)))

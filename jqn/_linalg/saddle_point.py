@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._linalg.cholesky import LARGEST_INLINE, Cholesky, products
-from jqn._linalg.dense import diagonal_of, matvec
+from jqn._linalg.dense import diagonal_of, matvec, plus_diagonal
 from jqn._linalg.vectors import total
 
 
@@ -75,10 +75,6 @@ class SaddlePoint(NamedTuple):
         heavy = self.schur.solve(matvec(self.coupling, half) - matvec(self.selection, t))
         x = self.primal.backward(half - matvec(heavy, self.coupling))
         return x, self.eliminated * (matvec(self.rows, x) - t) + matvec(heavy, self.selection)
-
-
-def plus_diagonal(matrix: Array, diagonal: Array) -> Array:
-    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix + diagonal[None], matrix)
 
 
 def _heaviest(weights: Array, count: int, equalities: int) -> Array:

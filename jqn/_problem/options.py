@@ -1,7 +1,7 @@
 """The options that several solvers take, and checks of them."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict
 
 import jax
@@ -76,6 +76,12 @@ DEFAULTS: dict[str, Any] = dict.fromkeys([*Clipped.__annotations__, *Constrained
 DEFAULTS |= {"has_aux": False, "trace": False, "progress": False, "mode": "reverse"}
 DEFAULTS |= {"plateau_patience": 10, "memory": 10, "polish": True, "linesearch": "zoom"}
 DEFAULTS |= {"hess": None, "hessp": None, "hess_inv0": None, "size_limit": SIZE_LIMIT}
+
+
+def with_default_maxiter(options: Mapping[str, Any], maxiter: int) -> dict[str, Any]:
+    """For a solver whose iterations cost too much for the usual limit."""
+    given = options.get("maxiter")
+    return {**options, "maxiter": maxiter if given is None else given}
 
 
 def checked_scalar(name: str, value: Any, least: float) -> Any:

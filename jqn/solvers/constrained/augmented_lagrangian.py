@@ -22,7 +22,7 @@ from jqn._loop.subproblems import solve_and_check, solve_subproblem
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem
 from jqn._problem.layout import held_arrays
 from jqn._problem.objective import Subproblem
-from jqn._problem.options import DEFAULTS, Constrained
+from jqn._problem.options import DEFAULTS, Constrained, with_default_maxiter
 from jqn._pytree import PyTree, cond, record, select, static
 from jqn.solvers.constrained import safeguards
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
@@ -305,8 +305,7 @@ def solve_constrained(
         )
         return method.with_constraints(constraints, problem)
 
-    maxiter = _DEFAULT_MAXITER if given["maxiter"] is None else given["maxiter"]
-    return driver.run(make_method, fun, x0, args, given | {"maxiter": maxiter})
+    return driver.run(make_method, fun, x0, args, with_default_maxiter(given, _DEFAULT_MAXITER))
 
 
 @driver.checks_arguments

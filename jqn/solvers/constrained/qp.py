@@ -19,6 +19,7 @@ from jqn._linalg.dense import matvec
 from jqn._loop import Context, Result, State, Status, Step, driver
 from jqn._problem import Box, Point, Problem
 from jqn._problem.bounds import ActiveSet
+from jqn._problem.options import with_default_maxiter
 from jqn._pytree import cond, record, static
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
 from jqn.solvers.constrained.quadratic.active_set import Guess
@@ -180,8 +181,7 @@ def run(
         constraints = Constraints(cast(Any, None), *inputs.layouts, "reverse")
         return QP(inputs, _box(bounds, problem), constraints, problem.eps)
 
-    maxiter = options.get("maxiter")
-    given = {**options, "jac": True, "maxiter": _DEFAULT_MAXITER if maxiter is None else maxiter}
+    given = with_default_maxiter(options, _DEFAULT_MAXITER) | {"jac": True}
     return driver.run(
         make_method, inputs.objective, np.zeros(len(inputs.q), inputs.q.dtype), (), given
     )

@@ -20,7 +20,7 @@ from jqn._loop import Context, Result, State, Status, Step, driver, first_that_h
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import held_arrays
-from jqn._problem.options import SIZE_LIMIT, check_size
+from jqn._problem.options import SIZE_LIMIT, check_size, with_default_maxiter
 from jqn._problem.residuals import Residuals
 from jqn._pytree import PyTree, cond, record, select, static
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints, Duals
@@ -254,9 +254,7 @@ def run(
         eps = max(problem.eps, constraints.eps)
         return SQP(constraints, Box.parse(bounds, problem), second, bool(hess), eps)
 
-    maxiter = options.get("maxiter")
-    given = {**options, "maxiter": _DEFAULT_MAXITER if maxiter is None else maxiter}
-    return driver.run(make_method, fun, x0, args, given)
+    return driver.run(make_method, fun, x0, args, with_default_maxiter(options, _DEFAULT_MAXITER))
 
 
 init = driver.init_for(run)

@@ -61,7 +61,7 @@ def solve_on_active_set(program: Program, system: SaddlePoint, guess: Guess) -> 
     Where x or y is not unique, it stays near the guess, and so within the other constraints.
     """
     guess, is_active = guess.snapped(program), guess.active_rows(program)
-    eps = float(jnp.finfo(guess.x.dtype).eps)
+    eps = program.eps
 
     def refine(last: _Refinement) -> _Refinement:
         dual = jnp.where(system.is_free, program.gradient(last.x, last.y), 0)

@@ -56,9 +56,7 @@ class QPState(NamedTuple):
     status: Array
 
     @classmethod
-    def initial(
-        cls, given: Program, start: Guess | None = None, is_warm: Array | bool = True
-    ) -> "QPState":
+    def initial(cls, given: Program, start: Guess | None = None) -> "QPState":
         """A ``start`` is in the program's own units."""
         units = Units.of(given)
         program = units.apply(given)
@@ -67,7 +65,7 @@ class QPState(NamedTuple):
         steps_left = none
         if start is not None:
             x, y = units.scale(start.x, start.y)
-            is_warm = is_warm & jnp.isfinite(total(x) + total(y))
+            is_warm = jnp.isfinite(total(x) + total(y))
             guess = select(is_warm, Guess(x, y, start.is_active & program.is_inequality), guess)
             steps_left = jnp.where(is_warm, _MOST_ACTIVE_STEPS, none)
         status = first_that_holds(
@@ -88,7 +86,7 @@ class QPState(NamedTuple):
             idle=none,
             lowest_mu=one,
             size_cap=_size_cap(guess),
-            shift=float(jnp.finfo(one.dtype).eps) * one,
+            shift=given.eps * one,
             has_ray=none > 0,
             status=status,
         )
@@ -105,7 +103,7 @@ class QPState(NamedTuple):
 
 
 def iterate(given: Program, state: QPState) -> QPState:
-    program, eps = _working_program(given, state), float(jnp.finfo(state.shift.dtype).eps)
+    program, eps = _working_program(given, state), given.eps
     is_active_step = state.steps_left > 0
     weights = jnp.where(is_active_step, state.guess.weights(), state.interior.weights(program))
     system = program.factorise(weights, _regularisation(program, state, eps))

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._linalg.cholesky import is_definite
-from jqn._linalg.dense import diagonal_of, matvec
-from jqn._linalg.saddle_point import Regularisation, SaddlePoint, plus_diagonal
+from jqn._linalg.dense import diagonal_of, matvec, plus_diagonal
+from jqn._linalg.saddle_point import Regularisation, SaddlePoint
 from jqn._linalg.vectors import inf_norm, total
 from jqn._problem import Box
 

@@ -20,7 +20,7 @@ def solve_linearised(given: Program, is_held: Array, target: Array) -> Array:
 
     Dependent constraints do no harm. The result is NaN if there is no solution.
     """
-    units, n, eps = Units.of(given), given.q.size, float(jnp.finfo(target.dtype).eps)
+    units, n, eps = Units.of(given), given.q.size, given.eps
     f, t = jnp.split(jnp.where(is_held, 0, target), [n])
     f, t = f / units.slopes, t / units.rows
     size = jnp.maximum(inf_norm(f), inf_norm(t))

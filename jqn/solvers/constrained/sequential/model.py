@@ -7,8 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._linalg.cholesky import is_definite, products
-from jqn._linalg.dense import diagonal_of, matvec, row_norms
-from jqn._linalg.saddle_point import plus_diagonal
+from jqn._linalg.dense import diagonal_of, matvec, plus_diagonal, row_norms
 from jqn._linalg.vectors import dot, inf_norm, row
 from jqn._problem import Box, Point
 from jqn._pytree import stored, while_loop

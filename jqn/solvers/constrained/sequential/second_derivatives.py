@@ -8,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._linalg.cholesky import Cholesky, products
-from jqn._linalg.dense import columns_of, diagonal_of, solve_unpivoted
-from jqn._linalg.saddle_point import plus_diagonal
+from jqn._linalg.dense import columns_of, diagonal_of, plus_diagonal, solve_unpivoted
 from jqn._problem import Box, Point, Problem
 from jqn._pytree import record, static
 from jqn.solvers.constrained.constraints import Constraints
