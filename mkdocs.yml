@@ -11,8 +11,8 @@ nav:
   - index.md
   - Using any solver: [lbfgs.md, stopping.md, speed.md, devices.md, derivatives.md, long-solves.md, optax.md, moving.md]
   - The other solvers:
-      [lbfgsb.md, owlqn.md, olbfgs.md, dense.md, newton.md, least-squares.md, roots.md, first-order.md, proximal.md,
-       constrained.md, qp.md, admm.md, search.md]
+      [lbfgsb.md, owlqn.md, olbfgs.md, dense.md, newton.md, least-squares.md, roots.md, large-systems.md,
+       fixed-points.md, first-order.md, proximal.md, constrained.md, qp.md, admm.md, search.md]
   - API reference: [api/shared.md, api/quasi-newton.md, api/systems.md, api/first-order.md, api/constrained.md]
   - The project: [benchmarks.md, architecture.md]
 plugins:

@@ -38,6 +38,7 @@ class Contest(NamedTuple):
 CONTESTS = {
     "lbfgs": Contest("unconstrained", "L-BFGS-B"),
     "lbfgsb": Contest("bounded", "L-BFGS-B"),
+    "nonlinear_cg": Contest("unconstrained", "CG"),
     "newton": Contest("unconstrained", "trust-exact"),
     "newton_cg": Contest("unconstrained", "trust-ncg"),
     "saddle_free_newton": Contest("unconstrained", "trust-exact", 200),

@@ -5,7 +5,8 @@
 The problems are those of `known_answers.py`. A result is judged in float64, by its excess over the
 known minimum in the problem's natural units, where a start is about 1 too high. It is right if that
 is within 1e-4 in float32 or 1e-8 in float64, plus ten times the excess that rounding x can cause.
-A problem counts as resolvable if that allowance for rounding is the smaller part.
+For a fixed point, it is g(x) that is rounded. A problem counts as resolvable if that allowance for
+rounding is the smaller part.
 """
 
 import argparse
@@ -56,8 +57,21 @@ def _fit(module: ModuleType, **options: Any) -> Entry:
     return "fit", lambda case: module.run(case.fit, case.x0, **options)
 
 
-def _root(module: ModuleType, kind: str = "root") -> Entry:
-    return kind, lambda case: module.run(case.root, case.x0)
+def _root(module: ModuleType, kind: str = "root", **options: Any) -> Entry:
+    return kind, lambda case: module.run(case.root, case.x0, **options)
+
+
+def _fixed_point(**options: Any) -> Entry:
+    return "fixed point", lambda case: jqn.anderson.run(case.contraction, case.x0, **options)
+
+
+def _root_in_bounds(**options: Any) -> Entry:
+    """Some variables of the root lie on their bounds."""
+
+    def solve(case: Case) -> jqn.Result:
+        return jqn.newton_raphson.run(case.root, case.x0, bounds=case.bounds, **options)
+
+    return "bounded root", solve
 
 
 def _bracket(case: Case) -> tuple[Any, Any]:
@@ -76,6 +90,7 @@ ADAPTIVE: dict[str, Entry] = {
         for name in "lbfgs bfgs dfp sr1 ssbroyden newton newton_cg saddle_free_newton".split()  # noqa: SIM905
     },
     "gradient_descent": _smooth(jqn.gradient_descent),
+    "nonlinear_cg": _smooth(jqn.nonlinear_cg),
     "block_descent": _smooth(jqn.block_descent, blocks=2),
     "nelder_mead": _smooth(jqn.nelder_mead),
     "nelder_mead, bounded": _bounded(jqn.nelder_mead),
@@ -89,14 +104,23 @@ ADAPTIVE: dict[str, Entry] = {
     "penalty": _constrained(jqn.penalty),
     "levenberg_marquardt": _fit(jqn.levenberg_marquardt),
     "levenberg_marquardt, matrix-free": _fit(jqn.levenberg_marquardt, matrix_free=True),
+    "levenberg_marquardt, sparse": _fit(jqn.levenberg_marquardt, jac_sparsity="auto"),
     "gauss_newton": _fit(jqn.gauss_newton),
+    "gauss_newton, sparse": _fit(jqn.gauss_newton, jac_sparsity="auto"),
     "newton_raphson": _root(jqn.newton_raphson),
+    "newton_raphson, bounded": _root_in_bounds(),
+    "newton_raphson, sparse": _root(jqn.newton_raphson, jac_sparsity="auto"),
+    "newton_raphson, sparse and bounded": _root_in_bounds(jac_sparsity="auto"),
+    "newton_raphson, matrix-free": _root(jqn.newton_raphson, matrix_free=True),
+    "newton_raphson, matrix-free and bounded": _root_in_bounds(matrix_free=True),
+    "anderson": _fixed_point(),
     "broyden": _root(jqn.broyden),
     "secant": _root(jqn.secant, "scalar root"),
     "brent": ("scalar root", lambda case: jqn.brent.run(case.root, _bracket(case))),
 }
 # A learning rate has units, and these get one that suits the plain problems alone.
 WITH_A_RATE = {
+    "anderson, no memory": _fixed_point(memory=0),
     "sgd": _smooth(jqn.sgd, learning_rate=0.01, momentum=0.9),
     "adagrad": _smooth(jqn.adagrad, learning_rate=1.0),
     "rmsprop": _smooth(jqn.rmsprop, learning_rate=0.01, eps=1.0),
@@ -187,9 +211,13 @@ def _excesses(kind: str, cases: Case, x: Any, eps: float) -> Any:
     def for_one(case: Case, x: Any) -> Any:
         signs = jax.random.rademacher(jax.random.key(0), (16, x.size), float)
         sizes = abs(case.solution) + case.units * abs(case.shift)
-        rounded = jax.vmap(functools.partial(case.excess, kind))(
-            case.solution + eps * signs * sizes
-        )
+        moves = eps * signs * sizes
+        if kind == "fixed point":  # Rounding g(x) moves its fixed point by so much.
+            slopes = jax.jacfwd(case.contraction)(case.solution) * case.units / case.units[:, None]
+            moves = (
+                case.units * jnp.linalg.solve(jnp.eye(x.size) - slopes, (moves / case.units).T).T
+            )
+        rounded = jax.vmap(functools.partial(case.excess, kind))(case.solution + moves)
         penalty = jnp.sum(case.pull * abs(case.shift)) if kind == "l1" else 0
         return case.excess(kind, x), rounded.max() + eps * (case.constant + penalty)
 

@@ -16,7 +16,8 @@ import numpy as np
 from jax import Array
 
 FAMILIES = ("plain", "far starts", "narrow valleys", "mixed units", "offsets", "tiny and huge")
-KINDS = ("smooth", "bounded", "l1", "constrained", "fit", "root", "scalar root")
+KINDS: tuple[str, ...] = ("smooth", "bounded", "l1", "constrained", "fit", "root", "scalar root")
+KINDS += ("bounded root", "fixed point")
 
 
 class Case(NamedTuple):
@@ -85,6 +86,12 @@ class Case(NamedTuple):
     def root(self, x: Array) -> Array:
         return self.factor * self.row_units * self.natural_residuals(x)
 
+    def contraction(self, x: Array) -> Array:
+        """A step of gradient descent in the natural variables, whose fixed point is the answer."""
+        residuals = self.natural_residuals(x)
+        downhill = -jnp.sum(self.matrix * residuals[:, None], axis=0) / jnp.sum(self.matrix**2)
+        return x + self.units * downhill
+
     def excess(self, kind: str, x: Array) -> Array:
         """Over the minimum, in natural units. A violation counts as the most that it could gain."""
         w = self.error(x)
@@ -113,13 +120,16 @@ def _draw_one(rng: np.random.Generator, kind: str, family: str, dtype: str, n: i
     steepest = 3 * powers_of_ten(family == "narrow valleys", 1, 2.5 if is_single else 6)
     rotations = [np.linalg.qr(rng.normal(size=(n, n)))[0] for _ in range(2)]
     matrix = rotations[0] @ np.diag(steepest ** np.linspace(0, 1, n))
-    is_active, answer = (rng.random(n) < 0.4) & (kind in ("bounded", "l1")), rng.normal(size=n)
+    is_active, answer = (
+        (rng.random(n) < 0.4) & (kind in ("bounded", "l1", "bounded root")),
+        rng.normal(size=n),
+    )
     shift = (powers_of_ten(family == "offsets", 1, 4 if is_single else 9, n) - 1) * rng.choice(
         [-1, 1], n
     )
     if kind == "l1":
         answer, shift = np.where(is_active, 0, answer), np.where(is_active, 0, shift)
-    is_twisted = kind in ("smooth", "fit", "root") and family != "narrow valleys"
+    is_twisted = kind in ("smooth", "fit", "root", "fixed point") and family != "narrow valleys"
     twist = rng.choice([0, 0.3]) if is_twisted else 0
     reach = powers_of_ten(family == "far starts", 1, 2 if twist else 4)
     units = powers_of_ten(family == "mixed units", -decades, decades, n)

@@ -3,6 +3,7 @@
 import sys as _sys
 
 from jqn import optax, plot, prox
+from jqn._implicit import implicit
 from jqn._loop.callback import Iterate
 from jqn._loop.migration import restore
 from jqn._loop.result import Result
@@ -25,6 +26,7 @@ from jqn.solvers.gradient import (
     block_descent,
     first_order,
     gradient_descent,
+    nonlinear_cg,
     rmsprop,
     sgd,
     subgradient,
@@ -33,16 +35,17 @@ from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
 from jqn.solvers.newton import newton, newton_cg, saddle_free_newton
 from jqn.solvers.proximal import admm, projected_gradient, proximal_gradient
 from jqn.solvers.quasi_newton import bfgs, dfp, lbfgs, lbfgsb, olbfgs, owlqn, sr1, ssbroyden
-from jqn.solvers.roots import brent, broyden, newton_raphson, secant
+from jqn.solvers.roots import anderson, brent, broyden, newton_raphson, secant
 
 __all__ = [
     "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam", "adamw",
-    "admm", "annealing", "augmented_lagrangian", "bfgs", "block_descent", "brent", "broyden", "dfp",
-    "first_order", "gauss_newton", "gradient_descent", "kkt", "lbfgs", "lbfgsb", "least_squares",
-    "levenberg_marquardt", "minimize", "multistart", "nelder_mead", "newton", "newton_cg",
-    "newton_raphson", "olbfgs", "optax", "owlqn", "penalty", "plot", "projected_gradient", "prox",
-    "proximal_gradient", "qp", "restore", "rmsprop", "root", "saddle_free_newton", "scipy_method",
-    "secant", "sgd", "sqp", "sr1", "ssbroyden", "subgradient", "unpickle",
+    "admm", "anderson", "annealing", "augmented_lagrangian", "bfgs", "block_descent", "brent",
+    "broyden", "dfp", "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs",
+    "lbfgsb", "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead",
+    "newton", "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "owlqn", "penalty",
+    "plot", "projected_gradient", "prox", "proximal_gradient", "qp", "restore", "rmsprop", "root",
+    "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1", "ssbroyden", "subgradient",
+    "unpickle",
 ]  # fmt: skip
 __version__ = "0.1.0"
 

@@ -32,11 +32,11 @@ def set_xla_metadata(value: Any, **attributes: str) -> Any:
     return xla_metadata.set_xla_metadata(value, **attributes)
 
 
-def buffer_callback(callback: Any, types: Any) -> Any:
+def buffer_callback(callback: Any, types: Any, **options: Any) -> Any:
     """A callback that writes its results in place. It exists if `own_cpu_sharding` does."""
     from jax.experimental import buffer_callback
 
-    return buffer_callback.buffer_callback(callback, types)
+    return buffer_callback.buffer_callback(callback, types, **options)
 
 
 @functools.cache
@@ -53,3 +53,20 @@ def own_cpu_sharding() -> Any:
 
 def may_be_exported(module_context: Any) -> bool:
     return bool(getattr(module_context.lowering_parameters, "for_export", True))
+
+
+def coordinate_matrix(values: Any, indices: Any, shape: tuple[int, ...]) -> Any:
+    """A ``BCOO``, from distinct indices in the order of the rows."""
+    from jax.experimental.sparse import BCOO
+
+    return BCOO((values, indices), shape=shape, indices_sorted=True, unique_indices=True)
+
+
+def sparse_product_as_gathers(primitive: str) -> Any:
+    """A traceable function for a primitive of JAX's sparse arrays; ``None`` for any other."""
+    form = primitive.partition("_")[0]
+    if form in ("bcoo", "bcsr", "coo", "csr"):
+        with contextlib.suppress(AttributeError, ImportError):
+            module = importlib.import_module(f"jax.experimental.sparse.{form}")
+            return getattr(module, f"_{primitive}_impl")
+    return None

@@ -14,7 +14,7 @@ class CGState(NamedTuple):
     step: Array
     residual: Array  # target - matvec(step)
     direction: Array
-    squared: Array  # the residual's squared norm
+    squared: Array  # the residual's squared norm, in the preconditioner's metric
     largest_curvature: Array
     products: Array
     is_blocked: Array  # The last direction had no positive curvature, or reached the radius.
@@ -26,12 +26,14 @@ def conjugate_gradients(
     tolerance: Array | float,
     maxiter: int,
     radius: Array | None = None,
+    precond: Callable[[Array], Array] = lambda v: v,
 ) -> CGState:
     """Solve ``matvec(step) = target`` until the residual has shrunk by ``tolerance``.
 
     With a ``radius`` it is Steihaug's method: a blocked step goes on to the boundary.
     """
-    first, eps = dot(target, target), float(jnp.finfo(target.dtype).eps)
+    direction = precond(target)
+    first, eps = dot(target, direction), float(jnp.finfo(target.dtype).eps)
 
     def is_running(state: CGState) -> Array:
         is_unsolved = state.squared > tolerance**2 * first
@@ -49,11 +51,12 @@ def conjugate_gradients(
             is_blocked = ~(dhd * to_boundary > state.squared)
             length = jnp.where(is_blocked, to_boundary, state.squared / dhd)
         residual = state.residual - length * image
-        squared = dot(residual, residual)
+        preconditioned = precond(residual)
+        squared = dot(residual, preconditioned)
         return CGState(
             state.step + length * state.direction,
             residual,
-            residual + squared / state.squared * state.direction,
+            preconditioned + squared / state.squared * state.direction,
             squared,
             jnp.maximum(state.largest_curvature, curvature),
             state.products + 1,
@@ -61,7 +64,7 @@ def conjugate_gradients(
         )
 
     zero, count, no = jnp.zeros_like(first), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    start = CGState(jnp.zeros_like(target), target, target, first, zero, count, no)
+    start = CGState(jnp.zeros_like(target), target, direction, first, zero, count, no)
     return while_loop(is_running, advance, start)
 
 
@@ -69,4 +72,6 @@ def _distance_to_sphere(start: Array, direction: Array) -> Array:
     """The multiple of ``direction`` that leads from ``start`` to the unit sphere."""
     size = norm(direction)
     along, left = dot(start, direction) / size, jnp.maximum(0, 1 - dot(start, start))
-    return left / (along + jnp.sqrt(along**2 + left)) / size
+    root = jnp.sqrt(along**2 + left)
+    # Only a preconditioned direction can point inward.
+    return jnp.where(along < 0, root - along, left / (along + root)) / size

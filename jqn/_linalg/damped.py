@@ -6,7 +6,7 @@ The step minimises ‖A·p - b‖² + λ‖p‖², with the least λ that keeps 
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +21,7 @@ from jqn._pytree import cond, while_loop
 
 _SLACK = 1.1  # As in Moré's paper, a step may exceed the radius by a tenth.
 _MOST_SHIFTS = 30  # Finding λ takes two or three, and one more for each scale that it crosses.
-_ROUNDINGS = 16  # A column or singular value within so many roundings of zero is zero.
+ROUNDINGS = 16  # A column or singular value within so many roundings of zero is zero.
 # Rounding leaves less than this of a column that depends on the others, though not always.
 _FEWEST_ROUNDINGS = 2
 
@@ -43,6 +43,14 @@ class _ShiftSearch(NamedTuple):
     shift: Array  # the next λ to try
     step: Array
     trials: Array
+
+
+def grid_condition(spread: Any) -> Any:
+    """The most that a fine grid may amplify a vector with this ratio of its 2-norm to its largest.
+
+    The second difference has a condition number of 1.6·spread⁴, and uneven coefficients add to it.
+    """
+    return 64 * spread**4
 
 
 def step_within_radius(shifted: Shifted, radius: Array) -> tuple[Array, Array]:
@@ -78,11 +86,6 @@ def in_eigenbasis(curvatures: Array, target: Array) -> Shifted:
     return shifted
 
 
-def damped_least_squares(columns: Array, target: Array, radius: Array) -> tuple[Array, ...]:
-    """The first three findings of `solve_damped`, for a caller that makes no thorough solve."""
-    return solve_damped(columns, target, radius)[:3]
-
-
 def solve_damped(
     columns: Array, target: Array, radius: Array, is_thorough: Array | bool = False
 ) -> DampedStep:
@@ -98,7 +101,7 @@ def solve_damped(
 
 
 def _rank_tolerance(like: Array, is_thorough: Array | bool) -> Array:
-    roundings = jnp.where(is_thorough, _FEWEST_ROUNDINGS, _ROUNDINGS).astype(like.dtype)
+    roundings = jnp.where(is_thorough, _FEWEST_ROUNDINGS, ROUNDINGS).astype(like.dtype)
     return roundings * float(jnp.finfo(like.dtype).eps)
 
 

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import lu_factor, lu_solve
-from jax.scipy.sparse.linalg import gmres
 
+from jqn._linalg import krylov
 from jqn._linalg.conjugate_gradients import conjugate_gradients
 from jqn._linalg.dense import LARGEST_INLINE, call_lapack, columns_of
-from jqn._linalg.vectors import inf_norm, pseudorandom
+from jqn._linalg.krylov import Linear
+from jqn._linalg.vectors import inf_norm, norm, pseudorandom
 
-Linear = Callable[[Array], Array]
 LinearSolver = Callable[[Linear, Array], Array]
 
 # Up to this size the matrix is formed and factorised, at the cost of n products.
@@ -26,7 +26,15 @@ _ROUNDINGS = 32
 # The tolerance of a solve that only checks. Up to n = 1e7 it is below 1/√n, which is the component
 # of a probe in a null direction.
 _ROUGH = 2e-4
-_RESTART, _RESTARTS = 40, 100
+_MOST_ROUNDING = 0.1  # of the right-hand side, that rounding may excuse in a residual
+
+
+class Aids(NamedTuple):
+    """What a method knows of a large matrix, which helps an iterative solve."""
+
+    scales: tuple[Any, Any] = (1, 1)  # of the rows and the columns, which bring the entries near 1
+    precond: Callable[[Array, bool], Array] | None = None  # of b, and of whether to transpose
+    may_be_singular: bool = False  # If it is, any solution serves, provided that there is one.
 
 
 class Inverse(NamedTuple):
@@ -36,29 +44,45 @@ class Inverse(NamedTuple):
     like: Array
     is_symmetric: bool
     eps: float
+    may_be_singular: bool = False
 
     @classmethod
     def of(
-        cls, matvec: Linear, like: Array, is_definite: bool, eps: float, solver: LinearSolver | None
+        cls,
+        matvec: Linear,
+        like: Array,
+        is_definite: bool,
+        eps: float,
+        solver: LinearSolver | None,
+        aids: Aids,
     ) -> "Inverse":
-        if solver is None and like.size <= _LARGEST_DENSE:
+        if solver is None and like.size <= _LARGEST_DENSE and not aids.may_be_singular:
             return cls(matvec, *_factorise(matvec, like), like, is_definite, eps)
 
         def solve(matvec: Linear, target: Array, transposed: bool, tolerance: float) -> Array:
-            if solver is not None:
-                solution = jnp.asarray(solver(matvec, target), target.dtype)
-            elif is_definite:
-                solution = conjugate_gradients(matvec, target, tolerance, 10 * target.size).step
-            else:
-                options: Any = {"restart": _RESTART, "maxiter": _RESTARTS}
-                solution, _ = gmres(
-                    matvec, target, tol=tolerance, solve_method="incremental", **options
-                )
-            error = jnp.linalg.norm(matvec(solution) - target)
-            solved = error <= max(tolerance, eps**0.5) * 2 * jnp.linalg.norm(target)
-            return jnp.where(solved, solution, np.nan)
+            before, after = aids.scales[::-1] if transposed else aids.scales
+            wanted = before * target
 
-        return cls(matvec, solve, (1, 1), like, is_definite, eps)
+            def scaled(vector: Array) -> Array:
+                return before * matvec(after * vector)
+
+            def precond(vector: Array) -> Array:
+                return aids.precond(vector / before, transposed) / after if aids.precond else vector
+
+            if solver is not None:
+                solution = jnp.asarray(solver(matvec, target), target.dtype) / after
+            elif is_definite:
+                most = 10 * target.size
+                solution = conjugate_gradients(scaled, wanted, tolerance, most, None, precond).step
+            else:
+                solution = krylov.solve(scaled, wanted, tolerance, precond).step
+            allowance = 2 * max(tolerance, eps**0.5) * norm(wanted)
+            if not aids.may_be_singular:  # Rounding the solution itself leaves this much.
+                rounding = 4 * eps * norm(scaled(solution * pseudorandom(solution)))
+                allowance += jnp.minimum(rounding, _MOST_ROUNDING * norm(wanted))
+            return jnp.where(norm(scaled(solution) - wanted) <= allowance, after * solution, np.nan)
+
+        return cls(matvec, solve, aids.scales, like, is_definite, eps, aids.may_be_singular)
 
     @classmethod
     def by(
@@ -86,18 +110,21 @@ class Inverse(NamedTuple):
         """For checks alone: it has few digits and no derivative."""
         matvec, operands = jax.closure_convert(self.matvec, target)
         fixed = lax.stop_gradient(operands)
-        return self.solve(lambda v: matvec(v, *fixed), lax.stop_gradient(target), False, _ROUGH)
+        found = self.solve(lambda v: matvec(v, *fixed), lax.stop_gradient(target), False, _ROUGH)
+        # A singular matrix has no solution for rounding errors, and needs none.
+        return jnp.where(jnp.isnan(found), 0, found) if self.may_be_singular else found
 
     def drift(self, other: Linear) -> Array:
         """The relative change of a solution with ``other`` as the matrix; infinite if singular."""
         rows, columns = self.scales
         probe = pseudorandom(self.like)
-        solution = self.solve_roughly(probe / rows)
+        solution = columns * probe if self.may_be_singular else self.solve_roughly(probe / rows)
         size = inf_norm(solution / columns)
         condition = size * inf_norm(rows * self.matvec(columns * probe)) / inf_norm(probe) ** 2
-        excess = other(solution) - self.matvec(solution)
+        image = self.matvec(solution)
+        excess = other(solution) - image
         # The probe has a component of about 1/√n in any direction, so this much cannot matter.
-        negligible = inf_norm(rows * excess) * self.like.size < _ROUGH**0.5
+        negligible = inf_norm(rows * excess) * self.like.size < _ROUGH**0.5 * inf_norm(rows * image)
         change = self.solve_roughly(jnp.where(negligible, 0, excess))
         finite = jnp.all(jnp.isfinite(change)) & (_ROUNDINGS * self.eps * condition < 1)
         return lax.stop_gradient(jnp.where(finite, inf_norm(change / columns) / size, np.inf))

@@ -18,6 +18,8 @@ from jqn._linalg.vectors import smallest, total
 from jqn._loop.method import Context, Method
 from jqn._problem import Point
 from jqn._pytree import cond, select, while_loop
+from jqn._sparse import jacobian
+from jqn._sparse.pattern import Pattern
 
 # Differences in more variables than this would be so slow that the solve would seem to hang.
 _MOST_VARIABLES = 1000
@@ -42,6 +44,8 @@ def evaluate(
     """
     if not method.may_lack_derivatives(problem):
         return method.evaluate(problem, x), jnp.ones((), jnp.int32)
+    if pattern := method.sparsity():
+        return _evaluate_sparse(method, pattern, problem, x, context, budget, ceiling)
     indices = lax.iota(np.int32, x.size)
     most = jnp.minimum(budget, 2 * _MOST_VARIABLES + 1)
 
@@ -83,16 +87,45 @@ def _without_x(point: Point) -> Point:
     return point._replace(x=cast(Array, None))
 
 
-def _sides(
-    method: Method, problem: Any, x: Array, is_moved: Array, context: Context
-) -> tuple[Array, Array, Array]:
-    """Where one variable is evaluated above and below x, within any bounds; and where it is."""
+def _evaluate_sparse(
+    method: Method,
+    pattern: Pattern,
+    problem: Any,
+    x: Array,
+    context: Context,
+    budget: Array,
+    ceiling: Any,
+) -> tuple[Point, Array]:
+    """The variables of one colour move together."""
+    point, cost = method.evaluate(problem, x), 1 + 2 * pattern.products[0]
+    residuals, values, _ = point.detail
+    is_lacking = (point.value < ceiling) & ~jnp.isfinite(total(values - values)) & (cost <= budget)
+
+    def fill() -> Point:
+        step = _steps(method, problem, x, context)
+        sides = [method.project(x + step), method.project(x - step)]
+        slopes = jacobian.differences(
+            pattern, lambda x: problem.residuals(x)[0], x, residuals, sides
+        )
+        return method.with_derivatives(problem, point, lambda _: _finite_or(values, slopes))
+
+    return cond(is_lacking, fill, lambda: point), jnp.where(is_lacking, jnp.int32(cost), 1)
+
+
+def _steps(method: Method, problem: Any, x: Array, context: Context) -> Array:
     sizes = abs(x) + _LEAST_SIZE * context.distance
     # The cube root balances the rounding and the truncation of a central difference.
     step = problem.eps ** (1 / 3) * jnp.where(sizes > 0, sizes, context.x_scale)
     # On a bound the slope may be infinite, and only a point very near it shows how steep it is.
     is_on_bound = (method.project(x + step) == x) | (method.project(x - step) == x)
-    step = jnp.where(is_moved, jnp.where(is_on_bound, problem.eps ** (1 / 3), 1) * step, 0)
+    return jnp.where(is_on_bound, problem.eps ** (1 / 3), 1) * step
+
+
+def _sides(
+    method: Method, problem: Any, x: Array, is_moved: Array, context: Context
+) -> tuple[Array, Array, Array]:
+    """Where one variable is evaluated above and below x, within any bounds; and where it is."""
+    step = jnp.where(is_moved, _steps(method, problem, x, context), 0)
     points = method.project(x + step), method.project(x - step), x
     above, below, centre = (total(jnp.where(is_moved, point, 0)) for point in points)
     return above, below, centre

@@ -150,7 +150,9 @@ def _flat_tangent(
     if own_solver is not None:
         inverse, is_regular = Inverse.by(own_solver, matvec, z, problem.eps), trusted
     else:
-        inverse = Inverse.of(matvec, z, method.is_definite, problem.eps, choice.linear_solver.value)
+        aids = method.solving_aids(problem, lax.stop_gradient(point._replace(aux=None)), is_active)
+        solver = choice.linear_solver.value
+        inverse = Inverse.of(matvec, z, method.is_definite, problem.eps, solver, aids)
         drift = inverse.drift(linearised(shifted(nudge - inverse.solve_roughly(residual)))[1])
         is_regular = trusted & (drift <= _MOST_DRIFT)
     z_dot = inverse(jnp.where(is_active, 0, link - residual_dot), is_regular)

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._batching.barriers import barrier
+from jqn._linalg.inverse import Aids
 from jqn._loop.status import Status, is_converged
 from jqn._loop.stopping import Measures, StoppingRules
 from jqn._problem import Layout, Point
 from jqn._problem.bounds import ActiveSet
 from jqn._pytree import PyTree
+from jqn._sparse.pattern import Pattern
 
 # It is given a function that reads values and their derivative from a point, and gives that
 # derivative with no entry missing (`differences.py`).
@@ -211,6 +213,14 @@ class Method(abc.ABC):
         It takes a right-hand side and whether to transpose. The rows and columns of the
         `active_set` are those of the identity. It gives NaN where there is no solution.
         """
+        return None
+
+    def solving_aids(self, problem: Any, point: Point, is_active: Array) -> Aids:
+        """For an iterative solve with that same matrix."""
+        return Aids()
+
+    def sparsity(self) -> Pattern | None:
+        """That of the residuals' Jacobian, if the method keeps it sparse."""
         return None
 
     def hess_inv(self, state: Any, layout: Layout) -> Any | None:

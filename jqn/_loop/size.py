@@ -19,7 +19,7 @@ def _remedy(loop: LoopState, method: Method) -> str:
     if "trace" in names:
         return 'trace="x" keeps x for each of maxiter iterations: lower maxiter, or use trace=True.'
     if "columns" in names:
-        return "Most of that is the Jacobian: fit with matrix_free=True."
+        return "Most of that is the Jacobian: pass jac_sparsity or matrix_free=True."
     if "simplex" in names:
         return (
             "nelder_mead's simplex holds n + 1 copies of x: "

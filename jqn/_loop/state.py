@@ -17,6 +17,7 @@ from jqn._problem import Layout, Point
 from jqn._problem.layout import conjugate
 from jqn._problem.objective import Signature
 from jqn._pytree import PyTree, record, static, stored
+from jqn._sparse.matrix import SparseMatrix
 from jqn._storage import old_names
 from jqn._storage.pickling import FORMAT_VERSION, TAGGED
 
@@ -97,6 +98,8 @@ class State:
     def jac(self) -> PyTree:
         if not self._method.has_gradient:
             return None
+        if pattern := self._method.sparsity():
+            return SparseMatrix(pattern, self._loop.point.detail.values).as_bcoo()
         if self._outputs:
             return self._loop.point.detail.jacobian(self._outputs, self._layout)
         return self._layout.assemble(conjugate(self._unflatten(self._loop.point.grad)), None)

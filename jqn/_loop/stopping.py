@@ -70,7 +70,7 @@ class StoppingRules:
     def may_use_defaults(self) -> bool:
         """Whether `uses_defaults` can hold, as far as is known before the solve."""
         known = [a for a in (self.gtol_given, *self._step_tolerances) if is_known(a)]
-        return not any(map(np.any, known))
+        return not any(np.asarray(a).any() for a in known)
 
     def uses_defaults(self) -> Array:
         """Any tolerance of the caller's switches the default tests off."""

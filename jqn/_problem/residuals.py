@@ -96,6 +96,19 @@ class System(Problem):
 
         return residuals, matvec_by_transposing, lambda v: pull(v)[0], aux
 
+    def has_transpose(self) -> bool:
+        """Whether reverse mode works on it, as it does not on a ``while_loop``."""
+
+        def pull_back(system: System, x: Array) -> Array:
+            residuals, _, rmatvec, _ = system.linearise(x)
+            return rmatvec(residuals)
+
+        try:
+            jax.eval_shape(pull_back, self, self.typed((self.layout.size,)))
+        except (NotImplementedError, ValueError):
+            return False
+        return True
+
     def with_jacobian(self, x: Array) -> tuple[Any, PyTree]:
         """The `Residuals` and aux, which XLA is to compute once for all their readers."""
         residuals, columns, aux = self.with_columns(x)

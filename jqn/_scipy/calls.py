@@ -27,7 +27,6 @@ _HINTS = {
     "finite_diff_rel_step": _EXACT,
     "diff_step": _EXACT,
     "return_all": 'The nearest is trace="x".',
-    "jac_sparsity": "The nearest is matrix_free=True.",
     "tr_options": "The nearest is matrix_free=True.",
     "workers": "The nearest is jqn.multistart, or jax.vmap.",
     "c1": "The nearest is c2.",

@@ -77,7 +77,7 @@ def least_squares(
     if (linear := options.pop("tr_solver", None)) is not None:
         if linear not in ("exact", "lsmr"):
             raise ValueError(f'tr_solver must be "exact" or "lsmr", not {linear!r}.')
-        options["matrix_free"] = linear == "lsmr"
+        options["matrix_free"] = linear == "lsmr" and options.get("jac_sparsity") is None
     x0, jac = calls.as_vector(x0), calls.derivative(jac)
     args = calls.unpacked(args, functools.partial(fun, **kwargs) if kwargs else fun)
     if kwargs:

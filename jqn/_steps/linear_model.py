@@ -7,27 +7,31 @@ each variable's step a length in the units of the residuals. `_linalg/damped.py`
 """
 
 import abc
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jqn._linalg.conjugate_gradients import conjugate_gradients
-from jqn._linalg.damped import DampedStep, solve_damped
-from jqn._linalg.dense import matmul, row_norms
+from jqn._linalg.damped import DampedStep
 from jqn._linalg.inverse import Linear
+from jqn._linalg.matrix import DenseMatrix
 from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom, smallest
 from jqn._loop import Context
 from jqn._loop.roundoff import is_finite, relative_error
 from jqn._loop.trial import Proposal, TrialCounts
 from jqn._problem import Box, Point
+from jqn._problem.preconditioner import Precond
 from jqn._pytree import stored, while_loop
+from jqn._sparse.matrix import SparseMatrix
+from jqn._steps.jacobians import Matrix
 from jqn._steps.paths import breakpoints_of
 from jqn._steps.trust_region import Region
 
 _FORCING = 1e-3  # the fraction of the gradient that a matrix-free step leaves
 _SWEEPS = 5  # In exact arithmetic, conjugate gradients would need one sweep of n products.
-_SAMPLES = 4  # random products, which give most columns' norms within a factor of 3
+_SAMPLES = 16  # random products, which give most columns' norms within a third
 _MOST_ROUNDS = 10  # of fixing variables at their bounds, in one step
 # A start near 0 says nothing of the scale, so the first radius is at least this fraction of ‖b‖.
 _LEAST_FIRST_RADIUS = 1e-3
@@ -89,37 +93,54 @@ class LinearModel(abc.ABC):
     ) -> DampedStep:
         """For A with its columns multiplied by ``scales``; if thorough, to the last digit."""
 
+    def local_norms(self, vector: Array) -> Array:
+        """For each variable, the norm of a vector's entries in the rows that it may affect."""
+        return norm(vector)
+
     def reduction(self, step: Array) -> Array:
         image = self.matvec(step)
         return dot(self.target - image / 2, image)
 
 
-class DenseModel(LinearModel):
-    def __init__(self, slopes: Array, curvatures: Array, columns: Array) -> None:
+class MatrixModel(LinearModel):
+    def __init__(self, slopes: Array, curvatures: Array, jacobian: Matrix) -> None:
         super().__init__(slopes, curvatures)
-        self.unweighted, self.columns = columns, columns * self.weights[None]
+        self.unweighted, self.matrix = jacobian, jacobian.scale_rows(self.weights)
 
     def matvec(self, step: Array) -> Array:
-        return matmul(step, self.columns)
+        return self.matrix.matvec(step)
 
     def column_norms(self, x: Array) -> Array:
-        # In a tail the squares would underflow, so each column is first divided by its sum.
-        sums = matmul(abs(self.columns), jnp.ones_like(self.weights))
-        return sums * row_norms(self.columns / jnp.where(sums > 0, sums, 1)[:, None])
+        return self.matrix.column_norms()
+
+    def local_norms(self, vector: Array) -> Array:
+        if isinstance(self.matrix, DenseMatrix):
+            return norm(vector)
+        ones = SparseMatrix(self.matrix.pattern, jnp.ones_like(self.matrix.values))
+        return jnp.sqrt(ones.rmatvec(vector**2))
 
     def sensitivity(self, x: Array) -> Array:
-        return matmul(abs(x), abs(self.unweighted))
+        return self.unweighted.absolute().matvec(abs(x))
 
     def solve(
         self, scales: Array, target: Array, radius: Array, is_thorough: Array | bool = False
     ) -> DampedStep:
-        return solve_damped(self.columns * scales[:, None], target, radius, is_thorough)
+        return self.matrix.solve_damped(scales, target, radius, is_thorough)
 
 
 class MatrixFreeModel(LinearModel):
-    def __init__(self, slopes: Array, curvatures: Array, jvp: Linear, vjp: Linear) -> None:
+    def __init__(
+        self,
+        slopes: Array,
+        curvatures: Array,
+        jvp: Linear,
+        vjp: Linear,
+        precond: Precond | None = None,
+        most_products: float = math.inf,
+    ) -> None:
         super().__init__(slopes, curvatures)
-        self.jvp, self.vjp = jvp, vjp
+        self.jvp, self.vjp, self.precond = jvp, vjp, precond
+        self.most_products = most_products
 
     def matvec(self, step: Array) -> Array:
         return self.weights * self.jvp(step)
@@ -143,12 +164,25 @@ class MatrixFreeModel(LinearModel):
         def rmatvec(image: Array) -> Array:
             return scales * self.vjp(self.weights * image)
 
+        def precond(vector: Array) -> Array:
+            """The caller's is for the variables as they are."""
+            inverse = jnp.where(scales > 0, 1 / scales, 0)
+            return vector if self.precond is None else inverse * self.precond(inverse * vector)
+
         size = jnp.where(inf_norm(target) > 0, inf_norm(target), 1)
-        downhill, maxiter = rmatvec(target / size), _SWEEPS * scales.size
+        downhill, maxiter = (
+            rmatvec(target / size),
+            int(min(_SWEEPS * scales.size, self.most_products)),
+        )
         eps = float(jnp.finfo(target.dtype).eps)
         forcing = jnp.where(is_thorough, eps, _FORCING).astype(target.dtype)
         end = conjugate_gradients(
-            lambda v: rmatvec(self.matvec(scales * v)), downhill, forcing, maxiter, radius / size
+            lambda v: rmatvec(self.matvec(scales * v)),
+            downhill,
+            forcing,
+            maxiter,
+            radius / size,
+            precond,
         )
         reducible = jnp.sqrt(abs(dot(downhill + end.residual, end.step)))
         reducible = jnp.where(end.is_blocked, jnp.inf, reducible * size)

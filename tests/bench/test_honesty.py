@@ -9,6 +9,7 @@ from bench.known_answers import FAMILIES, draw
 # One of each kind of step, in the harder precision; and the default solvers in the other too.
 NAMES = ["lbfgs", "bfgs", "newton_cg", "lbfgsb", "owlqn", "admm", "augmented_lagrangian"]
 NAMES += ["levenberg_marquardt", "newton_raphson", "nelder_mead"]
+NAMES += ["levenberg_marquardt, sparse", "newton_raphson, sparse and bounded"]
 CASES = [*((name, "float32") for name in NAMES), ("lbfgs", "float64")]
 
 

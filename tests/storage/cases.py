@@ -22,6 +22,7 @@ from tests.objectives import bowl
 from tests.solvers.conformance.conftest import SOLVERS, Solver
 
 FOLDER = pathlib.Path(__file__).with_name("format_1")
+ADDED_LATER = {"anderson", "newton_krylov", "nonlinear_cg", "sparse_fit", "sparse_newton", "sqp"}
 KEY = jax.random.key(0)
 
 
@@ -40,8 +41,7 @@ class WithCallables(Solver):
 
 
 # The options that put further classes into a state.
-# The first release had no sqp.
-CASES = {name: solver for name, solver in SOLVERS.items() if name != "sqp"} | {
+CASES = {name: solver for name, solver in SOLVERS.items() if name not in ADDED_LATER} | {
     "lbfgs_options": Solver(jqn.lbfgs, "", precond=2.0, trace="x", maxiter=9, callback=id),
     "olbfgs_dense": type(SOLVERS["olbfgs"])(jqn.olbfgs, "", memory=None),
     "block_descent_random": Solver(jqn.block_descent, "", blocks=3, order="random", key=KEY),

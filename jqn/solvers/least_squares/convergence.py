@@ -23,6 +23,7 @@ from jqn._loop.roundoff import is_finite, relative_error, round_off
 from jqn._loop.status import is_converged, is_running
 from jqn._loop.trial import MOST_REJECTIONS, Trial, TrialCounts
 from jqn._pytree import cond, static
+from jqn._sparse.jacobian import SparseResiduals
 from jqn._steps.linear_model import LinearModelState, Solution
 from jqn._steps.trust_region import Reduction, Region
 from jqn.solvers.least_squares import plateau
@@ -203,7 +204,14 @@ def assess(
     is_still = abs(step) <= eps * sizes
     is_settled = (solution.reducible <= offset) | (is_whole & jnp.all(is_still))
     noise = relative_error(eps) * model.weights * model.sensitivity(sizes)
-    at_round_off = is_settled | (is_whole & jnp.all(abs(model.matvec(step)) <= noise / 2))
+    image = model.matvec(step)
+    is_noise = jnp.all(abs(image) <= noise / 2)
+    if isinstance(point.detail, SparseResiduals):
+        # Among so many rows, some always have more noise than x explains. So each variable's rows
+        # are taken together, and may be within the relative offset instead.
+        allowance = model.local_norms(noise / 2) + eps**0.5 * site.misfits
+        is_noise = jnp.all(model.local_norms(image) <= allowance)
+    at_round_off = is_settled | (is_whole & is_noise)
     # Conjugate gradients may have missed a valley, whereas a factorisation misses only rounding.
     is_renewed = ~check.is_running | (check.is_whole_step & (not site.is_dense))
     at_round_off = jnp.where(is_renewed, at_round_off & is_finite(point), was_at_round_off)

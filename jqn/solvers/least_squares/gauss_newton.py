@@ -4,7 +4,8 @@ Its step is that of `levenberg_marquardt.py`, with the trust region used only to
 """
 
 import functools
-from typing import Literal, Unpack
+from collections.abc import Callable
+from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -56,7 +57,9 @@ def run(
     x_scale: PyTree = None,
     gtol: ArrayLike | None = None,
     mode: Literal["forward", "reverse"] = "forward",
+    jac_sparsity: Any = None,
     matrix_free: bool = False,
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
     size_limit: int | None = SIZE_LIMIT,
     **options: Unpack[Common],
 ) -> Result:
@@ -73,8 +76,9 @@ def run(
     (1.5, 0.25)
     """
     every = {**options, "jac": jac, "gtol": gtol, "mode": mode, "x_scale": x_scale}
-    own = None, "linear", 1.0, matrix_free, size_limit, x_scale is not None
-    make_method = functools.partial(GaussNewton.parse, *own)
+    own = {"jac_sparsity": jac_sparsity, "matrix_free": matrix_free, "precond": precond}
+    own |= {"size_limit": size_limit}
+    make_method = functools.partial(GaussNewton.parse, every | own)
     return driver.run(make_method, fun, x0, args, every, define=define_system)
 
 

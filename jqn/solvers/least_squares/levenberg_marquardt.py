@@ -8,28 +8,42 @@ A pass ends by solving for the next step, since that step also shows whether the
 """
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal, Unpack, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jqn._batching.platforms import only_if
-from jqn._linalg.dense import matmul
+from jqn._linalg.inverse import Aids
 from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Result, State, Status, Step, driver
 from jqn._loop.method import BoundedMethod, Fill
 from jqn._loop.roundoff import is_finite
 from jqn._loop.trial import Trial, TrialCounts, evaluate_trial
 from jqn._problem import Args, Box, Common, Fun, Jac, Point
-from jqn._problem.options import SIZE_LIMIT, check_size
+from jqn._problem.options import SIZE_LIMIT
+from jqn._problem.preconditioner import Precond
 from jqn._problem.residuals import Residuals, System, define_system
 from jqn._pytree import PyTree, cond, record, static
+from jqn._sparse import jacobian
+from jqn._sparse.matrix import SparseMatrix
+from jqn._sparse.pattern import Pattern
 from jqn._steps import linear_model, trust_region
-from jqn._steps.linear_model import LinearModel, LinearModelState, NextTrial, Solution
+from jqn._steps.jacobians import (
+    MATRIX_FREE_ADVICE,
+    checking_pattern,
+    evaluate_with_jacobian,
+    matrix_of,
+    parse_jacobian_options,
+    placeholder_for,
+    stop_if_incomplete,
+    with_entries,
+)
+from jqn._steps.linear_model import LinearModel, LinearModelState, MatrixModel, NextTrial, Solution
 from jqn.solvers.least_squares import convergence, plateau, scaling
 from jqn.solvers.least_squares.losses import Loss
 
@@ -42,30 +56,37 @@ class LevenbergMarquardt(BoundedMethod):
     loss: Loss
     is_dense: bool = static(default=True)
     has_x_scale: bool = static(default=False)
+    pattern: Pattern | None = None
+    precond: Precond | None = None
 
     checks_curvature = False  # Its own model has the curvature.
 
     @classmethod
-    def parse(
-        cls,
-        bounds: Any,
-        loss: Any,
-        f_scale: Any,
-        matrix_free: bool,
-        limit: Any,
-        has_x_scale: bool,
-        system: System,
-    ) -> "LevenbergMarquardt":
-        if matrix_free and system.has_jacobian:
-            raise ValueError("matrix_free=True differentiates fun: leave jac out.")
-        check_size(system.layout.size, None if matrix_free else limit, "matrix_free=True")
-        box = None if bounds is None else Box.parse(bounds, system)
-        return cls(box, Loss.parse(loss, f_scale, system.dtype), not matrix_free, has_x_scale)
+    def parse(cls, options: Mapping[str, Any], system: System) -> "LevenbergMarquardt":
+        bounds, matrix_free, precond = (
+            options.get("bounds"),
+            options["matrix_free"],
+            options["precond"],
+        )
+        pattern = parse_jacobian_options(options, system)
+        return cls(
+            box=None if bounds is None else Box.parse(bounds, system),
+            loss=Loss.parse(options.get("loss", "linear"), options.get("f_scale", 1), system.dtype),
+            is_dense=not matrix_free and pattern is None,
+            has_x_scale=options["x_scale"] is not None,
+            pattern=pattern,
+            precond=None if precond is None else Precond.parse(precond, system),
+        )
+
+    @property
+    def is_matrix_free(self) -> bool:
+        return not self.is_dense and self.pattern is None
 
     @property
     def messages(self) -> Mapping[Status, str]:  # type: ignore[override]
-        advice = " If only a derivative is, leave matrix_free out, so that differences replace it."
-        return {} if self.is_dense else {Status.NON_FINITE: Status.NON_FINITE.message + advice}
+        if self.is_matrix_free:
+            return {Status.NON_FINITE: Status.NON_FINITE.message + MATRIX_FREE_ADVICE}
+        return {} if self.is_dense else {Status.INVALID_INPUT: jacobian.INCOMPLETE}
 
     def initial_state(self, start: Point, previous: Any) -> LinearModelState:
         return LinearModelState.initial(start.x)
@@ -89,16 +110,18 @@ class LevenbergMarquardt(BoundedMethod):
 
         state = LinearModelState(region, old.next, counts)
         find_next = functools.partial(self._find_next_trial, step, state, trial)
-        if self.is_dense and context.may_use_defaults:
+        if not self.is_matrix_free and context.may_use_defaults:
             state, status = find_next()
-        elif self.is_dense:  # The driver is about to end a fit that meets gtol: it needs no step.
+        elif not self.is_matrix_free:  # The driver is about to end the fit, so it needs no step.
             goes_on = ~(inf_norm(self.optimality(step.point)) <= cast(Any, context.rules).gtol)
+            goes_on &= ~(context.is_last & step.moved)
             state, status = only_if(goes_on, find_next, (state, step.status))
         else:  # With no stored Jacobian it must linearise again, which is an evaluation.
             can_pay = (context.budget > step.nfev) & is_finite(step.point)
             state, status = cond(can_pay, find_next, lambda: (state, step.status))
             step = step._replace(nfev=step.nfev + can_pay.astype(step.nfev.dtype))
-        return convergence.conclude(step._replace(state=state), status, context)
+        step = convergence.conclude(step._replace(state=state), status, context)
+        return step if self.pattern is None else stop_if_incomplete(step, trial.point)
 
     def _find_next_trial(
         self, step: Step, state: LinearModelState, trial: Trial
@@ -135,10 +158,10 @@ class LevenbergMarquardt(BoundedMethod):
 
     def _linearise(self, system: System, point: Point) -> LinearModel:
         loss = self.loss.derivatives(point.detail.residuals)
-        if self.is_dense:
-            return linear_model.DenseModel(loss.slope, loss.convex, point.detail.columns)
+        if not self.is_matrix_free:
+            return MatrixModel(loss.slope, loss.convex, matrix_of(self.pattern, point.detail))
         _, jvp, vjp, _ = system.linearise(point.x)
-        return linear_model.MatrixFreeModel(loss.slope, loss.convex, jvp, vjp)
+        return linear_model.MatrixFreeModel(loss.slope, loss.convex, jvp, vjp, self.precond)
 
     def solve_model(
         self,
@@ -153,37 +176,61 @@ class LevenbergMarquardt(BoundedMethod):
         return linear_model.solve_within_radius(model, point, scales, radius, self.box, is_thorough)
 
     def evaluate(self, problem: System, x: Array) -> Point:
-        if self.is_dense:
-            detail, aux = problem.with_jacobian(x)
-            grad = matmul(detail.columns, self.loss.derivatives(detail.residuals).slope)
-        else:
+        if self.is_matrix_free:
             residuals, _, vjp, aux = problem.linearise(x)
             detail, grad = Residuals(residuals, None), vjp(self.loss.derivatives(residuals).slope)
+        else:
+            detail, aux = evaluate_with_jacobian(self.pattern, problem, x)
+            grad = self._gradient(detail)
         return Point(x, self.loss.cost(detail.residuals), grad, aux, detail)
 
+    def _gradient(self, detail: Any) -> Array:
+        return matrix_of(self.pattern, detail).rmatvec(
+            self.loss.derivatives(detail.residuals).slope
+        )
+
     def may_lack_derivatives(self, problem: System) -> bool:
-        return self.is_dense and problem.may_lack_derivatives
+        return not self.is_matrix_free and problem.may_lack_derivatives
 
     def with_derivatives(self, problem: System, point: Point, fill: Fill) -> Point:
-        residuals, columns = point.detail.residuals, fill(lambda point: point.detail)
-        grad = matmul(columns, self.loss.derivatives(residuals).slope)
-        return point._replace(grad=grad, detail=Residuals(residuals, columns))
+        detail = with_entries(point.detail, fill)
+        return point._replace(grad=self._gradient(detail), detail=detail)
 
     def placeholder(self, problem: System, x: Array) -> Point:
-        return problem.placeholder(x, with_jacobian=self.is_dense)
+        return placeholder_for(self.pattern, problem, x, self.is_dense)
+
+    def sparsity(self) -> Pattern | None:
+        return self.pattern
 
     def default_tolerance(self, eps: float) -> float:
         """The gradient has units, so its size never ends a fit."""
         return 0.0
 
     def is_valid(self) -> Array:
-        return super().is_valid() & (self.loss.scale is None or self.loss.scale > 0)
+        is_valid = super().is_valid() & (self.precond is None or self.precond.is_valid())
+        return is_valid & (self.loss.scale is None or self.loss.scale > 0)
 
     def conditions(self, problem: System, solution: Point, z: Array) -> tuple[Array, Array]:
         if self.is_dense:
             return super().conditions(problem, solution, z)
         value, grad = jax.value_and_grad(lambda x: self.loss.cost(problem.residuals(x)[0]))(z)
         return self.optimality(solution._replace(x=z, grad=grad)), value
+
+    def solving_aids(self, problem: System, point: Point, is_active: Array) -> Aids:
+        """The Hessian is near JᵀJ, which has the sparsity and any preconditioner."""
+        if self.is_dense or (self.is_matrix_free and self.precond is None):
+            return Aids()
+        model = self._linearise(problem, point)
+
+        def precond(vector: Array, transposed: bool) -> Array:
+            if isinstance(model, MatrixModel):
+                return cast(SparseMatrix, model.matrix).solve_normal(vector, ~is_active)
+            free = cast(Precond, self.precond)(jnp.where(is_active, 0, vector))
+            return jnp.where(is_active, vector, free)
+
+        norms = lax.stop_gradient(model.column_norms(point.x))
+        scales = 1 / jnp.where(is_active | (norms == 0), 1, norms)
+        return Aids((scales, scales), precond)
 
     def cost(self, point: Point) -> Array:
         return point.value
@@ -205,7 +252,9 @@ def run(
     x_scale: PyTree = None,
     gtol: ArrayLike | None = None,
     mode: Literal["forward", "reverse"] = "forward",
+    jac_sparsity: Any = None,
     matrix_free: bool = False,
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
     size_limit: int | None = SIZE_LIMIT,
     **options: Unpack[Common],
 ) -> Result:
@@ -226,8 +275,13 @@ def run(
         f_scale: The size beyond which a robust loss takes a residual for an outlier.
         x_scale: The typical size of each variable, shaped like ``x0``. D is then 1 / x_scale.
         mode: How to differentiate ``fun``. Reverse mode suits few residuals.
+        jac_sparsity: Keep J sparse, and factorise JᵀJ on the host. ``"auto"`` finds where J may be
+            nonzero from the traced ``fun``. Or give that pattern: a scipy sparse matrix, a BCOO or
+            a Boolean array, with a row for each residual (docs/large-systems.md).
         matrix_free: Never form J, and use conjugate gradients on products with it.
-        size_limit: More unknowns than this need ``matrix_free``. ``None`` lifts the limit.
+        precond: For those, an approximate inverse of JᵀJ, given as in `jqn.lbfgs.run`.
+        size_limit: More unknowns than this need ``jac_sparsity`` or ``matrix_free``. ``None``
+            lifts the limit.
 
     The other arguments are those of `jqn.lbfgs.run`, with the cost for the objective.
 
@@ -240,8 +294,9 @@ def run(
     [2.0, 0.5]
     """
     every = {**options, "jac": jac, "gtol": gtol, "mode": mode, "x_scale": x_scale}
-    own = bounds, loss, f_scale, matrix_free, size_limit, x_scale is not None
-    make_method = functools.partial(LevenbergMarquardt.parse, *own)
+    own = {"jac_sparsity": jac_sparsity, "matrix_free": matrix_free, "precond": precond}
+    own |= {"bounds": bounds, "loss": loss, "f_scale": f_scale, "size_limit": size_limit}
+    make_method = functools.partial(LevenbergMarquardt.parse, every | own)
     return driver.run(make_method, fun, x0, args, every, define=define_system)
 
 
@@ -257,4 +312,6 @@ def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State
     >>> round(float(jqn.gauss_newton.update(fun, jqn.gauss_newton.init(fun, 9.0)).x), 4)
     1.5
     """
-    return driver.update(LevenbergMarquardt, fun, state, args, jac, define=define_system)
+    return driver.update(
+        LevenbergMarquardt, fun, state, args, jac, checking_pattern, define=define_system
+    )

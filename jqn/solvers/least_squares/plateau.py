@@ -13,7 +13,7 @@ factor that keeps the ratio or the product. On a plateau the cost rises in one d
 the model is merely redundant, it rises in neither.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ from jqn._linalg.vectors import inf_norm, norm, row, smallest, total
 from jqn._loop.trial import Trial
 from jqn._problem import Box, Point
 from jqn._pytree import cond
-from jqn._steps.linear_model import DenseModel, LinearModel
+from jqn._steps.linear_model import LinearModel
 
 # A row (a, b, c, d) probes at a·x + b·size, or if the column has always been zero at (c + d)·x.
 # The reach is no simple ratio, which might lead to a mirror image of x.
@@ -60,8 +60,18 @@ class Site(NamedTuple):
         return abs(self.point.x) + self.distance
 
     @property
+    def misfits(self) -> Array:
+        """For each variable, the norm of the residuals that it may affect."""
+        return self.model.local_norms(self.model.target)
+
+    @property
     def is_dense(self) -> bool:
         return self.point.detail.columns is not None
+
+    @property
+    def columns(self) -> Array:
+        """Of a dense J, weighted for any loss."""
+        return cast(Array, self.point.detail.columns * self.model.weights[None])
 
 
 def forget_inactive(largest_norms: Array, norms: Array, trial: Trial, moved: Array) -> Array:
@@ -95,7 +105,7 @@ def have_grown_and_faded(site: Site) -> Array:
     # A variable that has grown from a far smaller start has travelled about its own size.
     has_grown = (site.distance > 0.9 * size) & (site.distance < 4 * size)
     has_left = has_grown & (site.norms < _FADED**0.5 * site.largest_norms)
-    is_weak = site.norms * size < _POOR_FIT * norm(site.model.target)
+    is_weak = site.norms * size < _POOR_FIT * site.misfits
     return (total(has_left.astype(size.dtype)) > 1) & jnp.any(has_left & is_weak)
 
 
@@ -107,14 +117,14 @@ class Probes(NamedTuple):
 
     @classmethod
     def at(cls, site: Site) -> "Probes":
-        point, norms, misfit = site.point, site.norms, norm(site.model.target)
+        point, norms, misfit = site.point, site.norms, site.misfits
         # A start in a tail has no past to compare with, but its column points at the residuals.
         suspects = abs(point.grad) > site.eps**0.25 * norms * misfit
         suspects |= norms < _FADED * site.largest_norms
         suspects &= norms * site.sizes <= site.eps**0.25 * misfit
         is_spike = jnp.zeros_like(suspects)
-        if isinstance(site.model, DenseModel):
-            is_spike = _share_too_few_residuals(site.model.columns, norms)
+        if site.is_dense:
+            is_spike = _share_too_few_residuals(site.columns, norms)
         is_bound = jnp.zeros_like(suspects)
         if site.box is not None:
             is_bound = (point.x == site.box.lower) | (point.x == site.box.upper)
@@ -122,8 +132,8 @@ class Probes(NamedTuple):
         is_switched_off = jnp.any((point.x == 0) & (norms > 0) & (is_bound | (site.sizes > 0)))
         suspects = jnp.where(norms == 0, ~is_switched_off, suspects | is_spike)
         suspects, pairs = suspects & ~is_bound, None
-        if isinstance(site.model, DenseModel):
-            pairs = jnp.where(suspects[:, None], 0, _pairs(site.model.columns, site))
+        if site.is_dense:
+            pairs = jnp.where(suspects[:, None], 0, _pairs(site.columns, site))
             suspects |= jnp.sum(abs(pairs), axis=1) > 0
         return cls(site, suspects, is_spike, pairs)
 

@@ -13,7 +13,7 @@ from jqn._loop import Context
 from jqn._loop.trial import Trial
 from jqn._problem import Point
 from jqn._steps import linear_model
-from jqn._steps.linear_model import LinearModel
+from jqn._steps.linear_model import LinearModel, MatrixFreeModel
 from jqn._steps.trust_region import Region
 from jqn.solvers.least_squares.plateau import Site
 
@@ -22,23 +22,23 @@ _FIRST_RADIUS_FACTOR = 0.7
 # A column that shrinks by this much more than the residuals, in one step, has entered a tail.
 _COLLAPSE = 0.01
 # Estimated norms that are within this factor of each other may differ by chance alone.
-_CHANCE_SPREAD = 100.0
+_CHANCE_SPREAD = 4.0
 
 
 def choose(site: Site, largest_norms: Array, x_scale: Array | float | None) -> Array:
     """D. A step as long as the residuals moves no variable by more than its own size."""
     sizes, eps = site.sizes, float(jnp.finfo(largest_norms.dtype).eps)
-    least = jnp.where(sizes > 0, norm(site.model.target) / jnp.where(sizes > 0, sizes, 1), 0)
+    least = jnp.where(sizes > 0, site.misfits / jnp.where(sizes > 0, sizes, 1), 0)
     # A scaled column must survive squaring, and in a large problem the SVD's test of rank.
     most = site.norms / (eps if sizes.size <= LARGEST_INLINE else eps**0.5)
     if x_scale is not None:
         least = inf_norm(largest_norms * x_scale) / x_scale
     scales = jnp.maximum(largest_norms, jnp.minimum(least, most))
-    if site.is_dense or x_scale is not None:
+    if not isinstance(site.model, MatrixFreeModel) or x_scale is not None:
         return scales
     # The errors of the estimates would slow conjugate gradients on a problem that is well scaled.
     # The more there are, the further the lowest is off.
-    common, spread = inf_norm(largest_norms), _CHANCE_SPREAD * sizes.size**0.25
+    common, spread = inf_norm(largest_norms), _CHANCE_SPREAD * sizes.size**0.1
     return jnp.where(common > spread * smallest(largest_norms), scales, common)
 
 

@@ -5,8 +5,7 @@ H₀ is the caller's ``precond``, or else a diagonal that is learnt when a solve
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,8 @@ from jqn._batching.barriers import barrier
 from jqn._batching.lockstep import in_lockstep
 from jqn._linalg.vectors import dot, row, set_row, total
 from jqn._loop import Context
-from jqn._problem import Problem
-from jqn._problem.layout import is_known
-from jqn._problem.program import Traced, trace
-from jqn._pytree import PyTree, record, select, stored
+from jqn._problem.preconditioner import IDENTITY, Precond
+from jqn._pytree import select, stored
 from jqn._steps.step_length import Pair, default_scale
 from jqn.solvers.quasi_newton import twoloop
 from jqn.solvers.quasi_newton.twoloop import Gram, Ring
@@ -34,51 +31,6 @@ _SHORTEST_WINDOW = 100
 _LARGEST_SCALED = 5000
 # A diagonal must cut the misfit by this factor. One that does less is fitted to chance.
 _LEAST_IMPROVEMENT = 2.0
-
-
-@record
-class Precond:
-    """The caller's H₀: a positive diagonal, a traced linear map, or with neither the identity."""
-
-    diagonal: Array | None = None
-    function: Traced | None = None
-
-    @classmethod
-    def parse(cls, precond: PyTree | Callable[[PyTree], PyTree], problem: Problem) -> "Precond":
-        layout = problem.layout
-        if precond is None:
-            return cls()
-        # An Equinox model is callable, and may still be a diagonal shaped like x0.
-        if callable(precond) and not layout.has_structure_of(precond):
-
-            def flat_function(vector: Array) -> Array:
-                image = precond(layout.tree(vector))
-                return layout.flat(image, "What precond returns", problem.dtype)
-
-            return cls(function=trace(flat_function, problem.typed((layout.size,))))
-
-        leaves: list[Any] = layout.match(precond, "precond", broadcast=True)
-        known = filter(is_known, leaves)
-        if not all(np.all((np.asarray(a) > 0) & np.isfinite(a) & np.isreal(a)) for a in known):
-            raise ValueError("precond must be positive and finite: it is an inverse Hessian.")
-        return cls(diagonal=layout.flatten_weights(leaves, problem.dtype, fill=1))
-
-    @property
-    def is_identity(self) -> bool:
-        return self.diagonal is None and self.function is None
-
-    def is_valid(self) -> Array:
-        if self.diagonal is None:
-            return jnp.ones((), bool)
-        return jnp.all((self.diagonal > 0) & jnp.isfinite(self.diagonal))
-
-    def __call__(self, vector: Array) -> Array:
-        if self.function is not None:
-            return self.function(vector)
-        return vector if self.diagonal is None else self.diagonal * vector
-
-
-IDENTITY = Precond()
 
 
 @stored

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jqn._problem import Layout
+from jqn._problem.preconditioner import IDENTITY, Precond
 from jqn._problem.program import call_compiled
 from jqn._pytree import PyTree, record, static, stored
-from jqn.solvers.quasi_newton.history import IDENTITY, History, Precond
+from jqn.solvers.quasi_newton.history import History
 
 
 @stored

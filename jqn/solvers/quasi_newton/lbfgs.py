@@ -4,7 +4,6 @@ This is algorithm 7.5 of Nocedal and Wright, Numerical Optimization. `history.py
 `twoloop.py` multiplies by the matrix that they define, and `_steps/line_search.py` finds the step.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple, Unpack
@@ -14,9 +13,10 @@ from jax import Array
 from jqn._loop import Context, Method, Result, State, Step, driver
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.options import checked_memory
+from jqn._problem.preconditioner import Precond, revising
 from jqn._pytree import PyTree, record, static, stored
 from jqn._steps.line_search import LineSearch, LineSearchState, line_search
-from jqn.solvers.quasi_newton.history import History, Precond
+from jqn.solvers.quasi_newton.history import History
 from jqn.solvers.quasi_newton.inverse_hessian import InverseHessian, LimitedModel
 
 __all__ = ["init", "run", "update"]
@@ -163,10 +163,4 @@ def update(
     >>> round(float(state.x), 4)
     3.0
     """
-
-    def revise(method: LBFGS, problem: Problem) -> LBFGS:
-        if precond is None:
-            return method
-        return dataclasses.replace(method, precond=Precond.parse(precond, problem))
-
-    return driver.update(LBFGS, fun, state, args, jac, revise)
+    return driver.update(LBFGS, fun, state, args, jac, revising(precond))

@@ -12,6 +12,7 @@ from jax import Array
 
 from jqn._batching.barriers import barrier
 from jqn._linalg.damped import pseudo_inverse
+from jqn._linalg.matrix import DenseMatrix
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Result, State, driver
 from jqn._loop.roundoff import relative_error
@@ -70,9 +71,8 @@ class Broyden(OpenMethod):
     def patience(self) -> int:
         return 2 * (_MOST_RESTARTS + 1) * (self.memory or _PATIENCE)
 
-    @property
-    def retries(self) -> bool:
-        return self.memory is None  # The other attempts need a Jacobian.
+    def makes_attempts(self, size: int) -> bool:
+        return size > 1 and self.memory is None  # The other attempts need a Jacobian.
 
     def initial_state(self, start: Point, previous: RootState | None) -> RootState:
         x, zero, none = start.x, start.value, jnp.zeros((), jnp.int32)
@@ -164,11 +164,12 @@ class Broyden(OpenMethod):
         found = slopes.measure(system, point, steps, is_full, self.memory is None, context)
 
         def from_jacobian() -> tuple[Equilibration, InverseJacobian]:
-            scaling = Equilibration.of(found.columns, residuals, sizes_of(point.x, context))
+            jacobian = DenseMatrix(found.columns)
+            scaling = Equilibration.of(jacobian, residuals, sizes_of(point.x, context))
             matrix = pseudo_inverse(scaling.apply(found.columns))
             if n == 1:
                 return scaling, DenseInverse(matrix)
-            plain = Equilibration.plain(found.columns, context.x_scale, 0)
+            plain = Equilibration.plain(jacobian, context.x_scale + 0 * point.x, 0)
             chosen = select(state.attempts.is_at(Attempt.PLAIN), plain, scaling)
             matrix *= (scaling.scales / chosen.scales)[:, None]
             return chosen, DenseInverse(matrix * (scaling.weights / chosen.weights)[None])

@@ -2,42 +2,49 @@
 
 See Nocedal and Wright, Numerical Optimization, algorithm 11.5. The region and the norm of the
 residuals are those of the equilibrated system (`scaling.py`), so the steps do not depend on units.
+This file has the method for a dense Jacobian, and `large_newton.py` that for the other forms.
 """
 
+from collections.abc import Callable
 from typing import Any, Literal, Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
 from jqn._batching.barriers import barrier
-from jqn._linalg.damped import damped_least_squares
 from jqn._linalg.dense import matmul
+from jqn._linalg.matrix import DenseMatrix
 from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom
 from jqn._loop import Context, Result, State, driver
 from jqn._loop.method import Fill
 from jqn._loop.roundoff import is_finite, relative_error
 from jqn._loop.trial import MOST_REJECTIONS, Trial, TrialCounts
-from jqn._problem import Args, Common, Fun, Jac, Point
-from jqn._problem.options import SIZE_LIMIT, check_size
-from jqn._problem.residuals import Residuals, System, define_system
+from jqn._problem import Args, Box, Common, Fun, Jac, Point
+from jqn._problem.options import SIZE_LIMIT
+from jqn._problem.preconditioner import Precond
+from jqn._problem.residuals import System, define_system
 from jqn._pytree import PyTree, record, select, static
 from jqn._steps import trust_region
+from jqn._steps.jacobians import checking_pattern, parse_jacobian_options, with_entries
 from jqn._steps.linear_model import LinearModelState
-from jqn.solvers.roots.open_method import Advance, Attempt, OpenMethod, RootState
-from jqn.solvers.roots.root_finder import find_root, with_finite_value
-from jqn.solvers.roots.scaling import Equilibration, reciprocal, safe_norm, sizes_of
+from jqn.solvers.roots.large_newton import LargeNewton
+from jqn.solvers.roots.newton_krylov import NewtonKrylov
+from jqn.solvers.roots.open_method import Advance, Attempt, BoundedOpenMethod, RootState
+from jqn.solvers.roots.root_finder import find_root, point_with_jacobian
+from jqn.solvers.roots.scaling import STEADY, Equilibration, beyond, reciprocal, sizes_of
+from jqn.solvers.roots.sparse_newton import SparseNewton
+from jqn.solvers.roots.steps import step_within
 
 __all__ = ["init", "run", "update"]
 
-# Over Newton's step, a slope changes by half at a double root, and by more in a tail or at a pole.
-_STEADY = 0.25
 _FIRST_RADIUS_FACTOR = 100.0  # MINPACK's
 
 
 @record
-class NewtonRaphson(OpenMethod):
+class NewtonRaphson(BoundedOpenMethod):
     is_scalar: bool = static()
     xtol: Array | None = None
+    box: Box | None = None
 
     @property
     def is_monotone(self) -> bool:  # type: ignore[override]
@@ -72,18 +79,18 @@ class NewtonRaphson(OpenMethod):
 
         x, (residuals, columns) = point.x, point.detail
         context = context._replace(distance=context.distance + jnp.where(moved, abs(step), 0))
-        scaling = Equilibration.of(columns, residuals, sizes_of(x, context))
+        scaling = Equilibration.of(DenseMatrix(columns), residuals, sizes_of(x, context))
         if not self.is_scalar:
-            plain = Equilibration.plain(columns, context.x_scale, eps**0.25)
+            plain = Equilibration.plain(DenseMatrix(columns), context.x_scale + 0 * x, eps**0.25)
             scaling = select(is_plain, plain, scaling)
         radius *= scaling.length(step) * reciprocal(region.length, 0)
         radius = jnp.where(is_first | (is_undamped & moved), jnp.inf, radius)
         extent = _FIRST_RADIUS_FACTOR * scaling.length(x)
         radius = jnp.where(is_first & is_plain & (extent > 0), extent, radius)
-        following, radius = _next_step(point, scaling, radius, rejections, eps)
+        following, radius = _next_step(point, scaling, radius, rejections, self.box, eps)
         own = own._replace(
             region=region._replace(radius=radius),
-            next=own.next._replace(x=x + following),
+            next=own.next._replace(x=self.project(x + following)),
             counts=TrialCounts(rejections, own.counts.since_probe),
         )
 
@@ -91,10 +98,10 @@ class NewtonRaphson(OpenMethod):
         rounding = eps * matmul(abs(x), slopes)
         span = eps * matmul(abs(x) + context.distance, slopes)
         bend = matmul(abs(step), abs(trial.detail.columns - origin.detail.columns))
-        is_regular = bend < _STEADY * matmul(abs(step), slopes)
+        is_regular = bend < STEADY * matmul(abs(step), slopes)
         # What is left is rounding, and not the error of the linear model. A pole has not fallen.
         is_solved = (misfits * eps <= relative_error(eps) * rounding) & (bend <= rounding)
-        is_solved &= misfits <= _STEADY * old.history.highest
+        is_solved &= misfits <= STEADY * old.history.highest
         is_stuck = jnp.all(own.next.x == x) | (rejections >= MOST_REJECTIONS)
         is_slow = ~moved | jnp.all(abs(step) <= eps * (abs(x) + context.distance))
         return Advance(
@@ -110,22 +117,13 @@ class NewtonRaphson(OpenMethod):
         )
 
     def evaluate(self, problem: System, x: Array) -> Point:
-        detail, aux = problem.with_jacobian(x)
-        value = dot(detail.residuals, detail.residuals) / 2
-        return with_finite_value(Point(x, value, _mean_slopes(detail), aux, detail))
+        return point_with_jacobian(None, x, *problem.with_jacobian(x))
 
     def with_derivatives(self, problem: System, point: Point, fill: Fill) -> Point:
-        detail = point.detail._replace(columns=fill(lambda point: point.detail))
-        return point._replace(grad=_mean_slopes(detail), detail=detail)
+        return point_with_jacobian(None, point.x, with_entries(point.detail, fill), point.aux)
 
     def placeholder(self, problem: System, x: Array) -> Point:
         return problem.placeholder(x, with_jacobian=True)
-
-
-def _mean_slopes(detail: Residuals) -> Array:
-    """In place of the gradient, which could overflow. It only shows which slopes are missing."""
-    assert detail.columns is not None
-    return matmul(detail.columns, jnp.full_like(detail.residuals, 1 / detail.residuals.size))
 
 
 def _excused(point: Point, eps: float) -> Array:
@@ -138,26 +136,22 @@ def _excused(point: Point, eps: float) -> Array:
     return jnp.where(is_noise & ~jnp.all(is_noise), noise, 0)
 
 
-def _beyond(residuals: Array, excused: Array) -> Array:
-    return residuals - jnp.clip(residuals, -excused, excused)
-
-
 def _measure_reduction(
     origin: Point, trial: Point, state: RootState, eps: float
 ) -> tuple[trust_region.Region, trust_region.Reduction]:
     """Of the weighted squares, relative to the largest at the origin so that none overflows."""
     step, excused, weights = trial.x - origin.x, _excused(origin, eps), state.scaling.weights
-    start = weights * _beyond(origin.detail.residuals, excused)
+    start = weights * beyond(origin.detail.residuals, excused)
     unit = reciprocal(inf_norm(start), 1)
 
     def weigh(point: Point) -> Point:
         """As a function of the fraction of the step."""
-        misfits = weights * _beyond(point.detail.residuals, excused) * unit
+        misfits = weights * beyond(point.detail.residuals, excused) * unit
         slope = dot(misfits, weights * matmul(step, point.detail.columns) * unit)
         place = jnp.full(1, point is trial, step.dtype)
         return Point(place, dot(misfits, misfits) / 2, slope[None], None, None)
 
-    image = weights * _beyond(matmul(step, origin.detail.columns), excused) * unit
+    image = weights * beyond(matmul(step, origin.detail.columns), excused) * unit
     before, after = weigh(origin), weigh(trial)
     predicted = -dot(start * unit + image / 2, image)
     # A guess, made where the model is flat, is taken if it gains anything.
@@ -168,20 +162,22 @@ def _measure_reduction(
 
 
 def _next_step(
-    point: Point, scaling: Equilibration, radius: Array, rejections: Array, eps: float
+    point: Point,
+    scaling: Equilibration,
+    radius: Array,
+    rejections: Array,
+    box: Box | None,
+    eps: float,
 ) -> tuple[Array, Array]:
     """The step, and the radius that is in force."""
     residuals, columns = point.detail
-    target = -scaling.weights * _beyond(residuals, _excused(point, eps))
-    limits = jnp.finfo(radius.dtype)
-    step, _, reducible = damped_least_squares(
-        scaling.apply(columns), target, jnp.maximum(radius, limits.tiny)
-    )
+    misfits, limits = beyond(residuals, _excused(point, eps)), jnp.finfo(radius.dtype)
+    step, reducible = step_within(DenseMatrix(columns), scaling, point, misfits, radius, box)
     # Where the Jacobian shows no way down, as often at 0, try any way and then its opposite.
-    is_flat = (reducible == 0) & jnp.any(target != 0)
-    radius = jnp.where(radius < jnp.inf, radius, jnp.where(is_flat, 1, safe_norm(step)))
+    is_flat = (reducible == 0) & jnp.any(scaling.weights * misfits != 0)
+    radius = jnp.where(radius < jnp.inf, radius, jnp.where(is_flat, 1, scaling.length(step)))
     guess = pseudorandom(step) * jnp.where(rejections % 2 == 0, radius, -radius)
-    step = scaling.scales * jnp.where(is_flat, guess / norm(pseudorandom(step)), step)
+    step = jnp.where(is_flat, scaling.scales * (guess / norm(pseudorandom(step))), step)
     return jnp.clip(step, -limits.max / 4, limits.max / 4), radius
 
 
@@ -192,8 +188,12 @@ def run(
     args: Args = (),
     *,
     jac: Jac = None,
+    bounds: Any = None,
     x_scale: PyTree = None,
     mode: Literal["forward", "reverse"] = "forward",
+    jac_sparsity: Any = None,
+    matrix_free: bool = False,
+    precond: PyTree | Callable[[PyTree], PyTree] = None,
     size_limit: int | None = SIZE_LIMIT,
     **options: Unpack[Common],
 ) -> Result:
@@ -208,6 +208,12 @@ def run(
         xtol: Give up after a step this short, relative to x. That alone is no success.
         x_scale: The typical size of each variable, shaped like ``x0``. It stands in for the size
             of one that starts at 0.
+        bounds: As in `jqn.lbfgsb.run`. ``fun`` is evaluated only within them.
+        jac_sparsity: ``"auto"`` or a pattern. J is then sparse, and the host factorises it.
+        matrix_free: Never form J, and solve for each step by GMRES and BiCGStab, no more exactly
+            than it needs. This is the Newton-Krylov method.
+        precond: For those solves, an approximate inverse of J: a diagonal shaped like ``x0``, or a
+            linear function from a pytree like the residuals to one like ``x0``.
 
     The other arguments are those of `jqn.levenberg_marquardt.run`.
 
@@ -216,9 +222,15 @@ def run(
     1.4142
     """
 
-    def make_method(system: System) -> NewtonRaphson:
-        check_size(system.size, size_limit, "jqn.broyden")
-        return NewtonRaphson(system.size == 1)
+    own = {"jac_sparsity": jac_sparsity, "matrix_free": matrix_free, "precond": precond}
+
+    def make_method(system: System) -> BoundedOpenMethod:
+        pattern = parse_jacobian_options(own | {"size_limit": size_limit}, system)
+        box = None if bounds is None else Box.parse(bounds, system)
+        if matrix_free:
+            inverse = Precond.parse(precond, system, system.outputs)
+            return NewtonKrylov(inverse, box, system.has_transpose())
+        return SparseNewton(pattern, box) if pattern else NewtonRaphson(system.size == 1, box=box)
 
     every = {**options, "jac": jac, "mode": mode, "x_scale": x_scale}
     return find_root(make_method, fun, x0, args, every)
@@ -236,4 +248,5 @@ def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State
     >>> float(jqn.newton_raphson.update(fun, jqn.newton_raphson.init(fun, 1.0)).x)
     1.5
     """
-    return driver.update(NewtonRaphson, fun, state, args, jac, define=define_system)
+    kinds = NewtonRaphson, LargeNewton
+    return driver.update(kinds, fun, state, args, jac, checking_pattern, define=define_system)

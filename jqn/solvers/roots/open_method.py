@@ -80,12 +80,14 @@ class Advance(NamedTuple):
     moved: Array
     is_stuck: Array
     may_be_root: Array
-    is_short: Array  # The step was within xtol.
+    is_short: Any  # The step was within xtol.
     is_close: Array  # Two thirds of the digits are found, so another attempt has little to gain.
     is_root: Array | bool = False  # The method has its own proof.
     is_regular: Array | bool = False  # for each residual: its slope held over the whole step
     nfev: Array | int = 0  # beyond the trial's
     is_spent: Array | bool = False  # Too few evaluations are left for it to go on.
+    is_doubtful: Array | bool = False  # x may be far off, however small the residuals are.
+    is_explained: Array | bool = False  # for each residual: it is known to be rounding
 
 
 class OpenMethod(RootFinder):
@@ -94,10 +96,9 @@ class OpenMethod(RootFinder):
     def patience(self) -> int:
         """The trials without a new low of any residual after which the method counts as stuck."""
 
-    @property
-    def retries(self) -> bool:
-        """Whether the method can make every `Attempt`."""
-        return True
+    def makes_attempts(self, size: int) -> bool:
+        """Whether it is worth making every `Attempt`. A single equation has only one norm."""
+        return size > 1
 
     @abc.abstractmethod
     def next_trial(self, own: Any) -> Array: ...
@@ -108,6 +109,13 @@ class OpenMethod(RootFinder):
     ) -> Advance:
         """Accept or reject the trial, and choose the next. The first trial is the start."""
 
+    def least_sizes(self, x: Array, state: RootState, context: Context) -> Array | float:
+        """Below eps² times this, a variable is not resolved to its own last digits."""
+        return 0.0
+
+    def conclude(self, step: Step, trial: Point) -> Step:
+        return step
+
     def state_in_format(self, state: RootState, version: int) -> Any:
         return state if version >= 2 else state.own
 
@@ -115,11 +123,16 @@ class OpenMethod(RootFinder):
         return state if isinstance(state, RootState) else RootState.around(state, x)
 
     def step(self, problem: System, point: Point, old: RootState, context: Context) -> Step:
-        sizes = Sizes(context.distance + jnp.zeros_like(point.x), context.x_scale, problem.eps)
+        # An iteration that has run off and come back has seen no scale that a probe should use.
+        farthest = (abs(point.x) + abs(old.attempts.start) + context.x_scale) / problem.eps
+        least = jnp.minimum(self.least_sizes(point.x, old, context), farthest)
+        sizes = Sizes(jnp.minimum(context.distance, farthest), context.x_scale, problem.eps, least)
         is_probe = old.check.is_running & context.may_use_defaults
         x = jnp.where(old.attempts.is_due, old.attempts.start, self.next_trial(old.own))
         if context.may_use_defaults:
-            x = cond(is_probe, lambda: old.check.probe(point.x, sizes), lambda: x)
+            x = cond(
+                is_probe, lambda: self._inside(old.check.probe(point.x, sizes), point.x), lambda: x
+            )
         ceiling = jnp.where(is_probe, -np.inf, np.inf)  # A probe needs no derivative.
         trial, nfev = differences.evaluate(self, problem, x, context, context.budget, ceiling)
         context = context._replace(budget=context.budget - nfev)
@@ -129,12 +142,22 @@ class OpenMethod(RootFinder):
         else:
             step = after_trial()
         # At default options, even a residual of exactly 0 has to pass the check.
-        return step._replace(nfev=nfev + step.nfev, is_unsolved=jnp.asarray(context.uses_defaults))
+        step = step._replace(nfev=nfev + step.nfev, is_unsolved=jnp.asarray(context.uses_defaults))
+        return self.conclude(step, trial)
+
+    def _inside(self, probe: Array, x: Array) -> Array:
+        """A variable that would cross its bound moves the other way."""
+        clipped = self.project(probe)
+        return (
+            probe
+            if clipped is probe
+            else jnp.where(clipped == probe, probe, self.project(2 * x - probe))
+        )
 
     def _after_trial(
         self, system: System, origin: Point, trial: Point, old: RootState, context: Context
     ) -> Step:
-        is_again, is_system = old.attempts.is_due, origin.x.size > 1 and self.retries
+        is_again = old.attempts.is_due
         is_first = context.is_first | is_again
         number = old.attempts.number + is_again.astype(jnp.int32)
         old = old._replace(attempts=old.attempts._replace(number=number))
@@ -154,19 +177,21 @@ class OpenMethod(RootFinder):
             jnp.where(jnp.any(is_lower), 0, history.idle + 1),
             jnp.maximum(history.wait - 1, 0),
         )
-        is_zero = jnp.all(misfits == 0) & jnp.all(jnp.isfinite(point.x))
+        is_trusted = ~jnp.asarray(found.is_doubtful)
+        is_zero = jnp.all(misfits == 0) & jnp.all(jnp.isfinite(point.x)) & is_trusted
         has_run_off = _has_run_off(point, old.attempts.start, history.first, system.eps)
-        is_root = is_zero | (found.is_root & ~has_run_off)
+        is_root = is_zero | (found.is_root & ~has_run_off & is_trusted)
         is_root &= ~jnp.any(check.has_vanished) & context.uses_defaults
-        may_retry = (number < Attempt.PLAIN.value) & is_system
+        may_retry = (number < Attempt.PLAIN.value) & self.makes_attempts(point.x.size)
         is_slow = (history.idle > self.patience) & (context.is_stalled | may_retry)
         # A solve that is close may as well finish.
         gives_up = found.is_short & ~(found.is_close & context.uses_defaults)
         is_stuck = found.is_stuck | is_slow | gives_up
         retries = (is_stuck | is_zero) & may_retry & ~gives_up
         retries &= context.uses_defaults | ~found.is_close
-        is_due = is_stuck | is_zero | (found.may_be_root & (history.wait == 0))
+        is_due = is_zero | (is_trusted & (is_stuck | (found.may_be_root & (history.wait == 0))))
         begun = check.begin(point, is_stuck | is_zero, is_due)
+        begun = begun._replace(is_open=begun.is_open & ~jnp.asarray(found.is_explained))
         check = select(barrier(is_due & ~is_root & context.uses_defaults), begun, check)
         status = first_that_holds(
             (is_root, Status.CONVERGED_PRECISION),
@@ -222,3 +247,15 @@ def _after_probe(point: Point, probe: Point, old: RootState, sizes: Sizes) -> St
     history = old.history._replace(wait=0 * old.history.wait + _TRIALS_BETWEEN_CHECKS)
     state = old._replace(history=history, check=check)
     return Step(select(moved, probe, point), state, jnp.int32(0), moved, moved & ~moved, status)
+
+
+class BoundedOpenMethod(OpenMethod):
+    """It evaluates only within any bounds. A root on one still has the derivative of a root."""
+
+    box: Any  # a `Box`, or None
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.box is None or self.box.is_valid())
+
+    def project(self, x: Array) -> Array:
+        return x if self.box is None else self.box.project(x)

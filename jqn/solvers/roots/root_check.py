@@ -55,6 +55,7 @@ class Sizes(NamedTuple):
     distance: Array
     x_scale: Array | float
     eps: float
+    least: Array | float = 0.0  # stands in for the distance of a variable that has hardly moved
 
 
 @stored
@@ -152,7 +153,7 @@ class RootCheck(NamedTuple):
 
 def _rounding(x: Array, sizes: Sizes) -> Array:
     """The distance only gives a variable that is 0 something to move by."""
-    return sizes.eps * (abs(x) + sizes.eps**2 * sizes.distance)
+    return sizes.eps * (abs(x) + sizes.eps**2 * (sizes.distance + sizes.least))
 
 
 def _reach(x: Array, sizes: Sizes) -> Array:

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._linalg.vectors import inf_norm
+from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Method, Result, Status, driver
 from jqn._problem import Fun, Point
 from jqn._problem.options import checked_scalar
 from jqn._problem.residuals import System, define_system
 from jqn._pytree import PyTree
+from jqn._sparse.pattern import Pattern
+from jqn._steps.jacobians import matrix_of
 from jqn.solvers.roots.scaling import safe_norm
 
 
@@ -74,12 +76,20 @@ def with_finite_value(point: Point) -> Point:
     )
 
 
+def point_with_jacobian(pattern: Pattern | None, x: Array, detail: Any, aux: PyTree) -> Point:
+    """A gradient could overflow. The mean slopes take its place, and show which are missing."""
+    residuals = detail.residuals
+    slopes = matrix_of(pattern, detail).rmatvec(jnp.full_like(residuals, 1 / residuals.size))
+    return with_finite_value(Point(x, dot(residuals, residuals) / 2, slopes, aux, detail))
+
+
 def find_root(
     make_method: Callable[[System], RootFinder],
     fun: Fun,
     x0: PyTree,
     args: Any,
     options: Mapping[str, Any],
+    define: driver.Define = define_system,
 ) -> Result:
     """``ftol`` bounds the residual, so it is the driver's ``gtol``. The method gets ``xtol``."""
     ftol, xtol = (
@@ -98,7 +108,7 @@ def find_root(
         return dataclasses.replace(method, xtol=None if xtol is None else xtol.astype(system.dtype))
 
     renamed = {"mode": "forward", **options, "gtol": ftol, "ftol": None, "xtol": None}
-    return driver.run(make_checked, fun, x0, args, renamed, define=define_system)
+    return driver.run(make_checked, fun, x0, args, renamed, define=define)
 
 
 def check_scalar(system: System, name: str) -> None:

@@ -15,6 +15,8 @@ A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
     parses   It takes ``bounds`` in all their spellings.
     leaps    One iteration is a whole subproblem, and may be all that it takes.
     blind    It uses no gradient. It has no ``gtol`` and finds half the digits, so its tests differ.
+    map      It takes a map, and finds its fixed point.
+    host     It factorises on the host, so its program cannot be exported.
     l1       It takes ``l1``, or that prox.
     each     As ``any``, and the quick suite runs it on them all.
     any      All have this. Other tests leave out the blind and the scalar, unless they ask.
@@ -126,6 +128,34 @@ class System(Solver):
         return {name if key == "gtol" else key: value for key, value in options.items()}
 
 
+class FixedPoint(Solver):
+    """It finds a minimum as the fixed point of a step of gradient descent."""
+
+    RATE = 0.01
+
+    def __init__(self, module, traits):
+        super().__init__(module, traits)
+        self.traits -= {"values"}
+
+    def run(self, fun, x0, args=(), **options):
+        return super().run(self.descent(fun), x0, args, **options)
+
+    def init(self, fun, x0, args=(), **options):
+        return super().init(self.descent(fun), x0, args, **options)
+
+    def update(self, fun, state, args=()):
+        return super().update(self.descent(fun), state, args)
+
+    def descent(self, fun):
+        def g(x, *args):
+            has_aux = isinstance(jax.eval_shape(lambda: fun(x, *args)), tuple)
+            slopes, *aux = _gradient(fun)(x, *args) if has_aux else [_gradient(fun)(x, *args)]
+            x = jax.tree.map(lambda leaf, slope: leaf - self.RATE * slope, x, slopes)
+            return (x, *aux) if has_aux else x
+
+        return g
+
+
 def _gradient(fun):
     def residuals(x, *args):
         return jax.grad(fun, has_aux=isinstance(jax.eval_shape(lambda: fun(x, *args)), tuple))(
@@ -161,6 +191,7 @@ SOLVERS = {
     "sr1": Solver(jqn.sr1, SEARCH),
     "ssbroyden": Solver(jqn.ssbroyden, SEARCH),
     "gradient_descent": Solver(jqn.gradient_descent, "adapts roundoff"),
+    "nonlinear_cg": Solver(jqn.nonlinear_cg, "search adapts roundoff own"),
     "block_descent": Solver(jqn.block_descent, "adapts roundoff own"),
     "subgradient": Solver(jqn.subgradient, "own"),
     "first_order": Solver(jqn.first_order, "roundoff own trees", optimizer=MOMENTUM),
@@ -187,7 +218,11 @@ SOLVERS = {
     "gauss_newton": System(jqn.gauss_newton, ""),
     "levenberg_marquardt": System(jqn.levenberg_marquardt, "own trees"),
     "matrix_free": System(jqn.levenberg_marquardt, "own looks", matrix_free=True),
+    "sparse_fit": System(jqn.levenberg_marquardt, "own host", jac_sparsity="auto"),
     "newton_raphson": System(jqn.newton_raphson, "roots"),
+    "sparse_newton": System(jqn.newton_raphson, "roots own host", jac_sparsity="auto"),
+    "newton_krylov": System(jqn.newton_raphson, "roots own looks", matrix_free=True),
+    "anderson": FixedPoint(jqn.anderson, "map own differences"),
     "broyden": System(jqn.broyden, "roots own differences"),
     "limited_broyden": System(jqn.broyden, "roots differences", memory=10),
     "secant": System(jqn.secant, "roots scalar"),

@@ -13,6 +13,8 @@ from tests.objectives import bowl, operations
 def test_a_batch_lowers_with_no_call_to_the_host(solver):
     n = 1 if "scalar" in solver.traits else 20
     solve = jax.jit(jax.vmap(lambda x0: solver.run(bowl, x0, (np.float32(0.5),)).x))
+    if "host" in solver.traits:
+        pytest.skip("a sparse factorisation is a call to the host")
     exported = jax.export.export(solve, platforms=["cuda", "tpu"])(np.zeros((7, n), np.float32))
     assert exported.platforms == ("cuda", "tpu")
     assert not any(word in operations(exported) for word in ("callback", "lapack", "xla_cpu"))
@@ -23,6 +25,8 @@ def test_a_batch_lowers_with_no_call_to_the_host(solver):
 @pytest.mark.quick
 def test_every_matrix_product_asks_for_the_highest_precision(solver, n):
     """A GPU or TPU would otherwise round its factors to 10 or 7 bits. The sizes reach each form."""
+    if "host" in solver.traits:
+        pytest.skip("a program that calls the host cannot be exported")
     x0 = np.zeros(1 if "scalar" in solver.traits else n, np.float32)
 
     def solution(centre):

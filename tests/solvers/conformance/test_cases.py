@@ -314,6 +314,8 @@ def test_shard_map_with_a_constant_start(solver):
     def solve(centre):
         if "system" in solver.traits:  # A gradient by the shared start would sum over devices.
             return solver.solve(lambda x: x - centre, np.zeros(n)).x
+        if "map" in solver.traits:
+            return solver.module.run(lambda x: (x + centre) / 2, np.zeros(n)).x
         return solver.run(lambda x: jnp.sum((x - centre) ** 2), np.zeros(n)).x
 
     assert_allclose(jax.jit(solve)(centres), centres, atol=1e-8)

@@ -127,9 +127,8 @@ def test_float32_under_strict_promotion(solver):
     ):
         centres = np.float32([CENTRE] * 40)
         result = jax.vmap(lambda c: solver.run(bowl, np.float32(START), (c,), **own))(centres)
-        assert {
-            leaf.dtype.name for leaf in jax.tree.leaves([result.x, result.fun, result.jac])
-        } == {"float32"}
+        arrays = [a for a in (result.x, result.fun, result.jac) if a is not None]
+        assert {array.dtype.name for array in arrays} == {"float32"}
         assert result.success.all()
     assert_allclose(result.x, centres, atol=1e-4)
 

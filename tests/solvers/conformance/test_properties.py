@@ -137,6 +137,8 @@ def check_same(problem, first, second):
 
 @pytest.mark.needs("any")
 def test_random_convex_problems(solver, request):
+    if "map" in solver.traits:
+        pytest.skip("a gradient in any units makes no map; bench/honesty.py draws random maps")
     rounds, solved, same = request.config.getoption("examples"), [], []
     for index in range(rounds):
         random = np.random.default_rng([zlib.crc32(request.node.callspec.id.encode()), index])

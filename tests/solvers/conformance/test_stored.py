@@ -31,6 +31,7 @@ def test_a_state_stored_in_format_1_goes_on(solver, request):
     state = jqn.restore([np.array(a, dtype).reshape(shape) for _, dtype, shape, a in stored], blank)
     assert state.nit == (0 if "leaps" in solver.traits else 2)
     fun = bowl if "values" in solver.traits else jax.grad(bowl)
+    fun = (lambda *a: -solver.RATE * jax.grad(bowl)(*a)) if "map" in solver.traits else fun
     assert_allclose(state.fun, fun(state.x, *args))
     later = solver.update(bowl, state, args)
     assert later.nit == state.nit + 1

@@ -12,8 +12,9 @@ from numpy.testing import assert_allclose
 
 from jqn import lbfgs
 from jqn._loop import Context
+from jqn._problem.preconditioner import Precond
 from jqn._steps.step_length import Pair
-from jqn.solvers.quasi_newton.history import History, Precond
+from jqn.solvers.quasi_newton.history import History
 from tests.objectives import bowl, member
 
 MEMORY = 4

@@ -199,6 +199,16 @@ def test_a_system(solver, dtype):
     assert faults(solver.run, cases, dtype) == []
 
 
+@DTYPES
+@pytest.mark.parametrize("form", [{"jac_sparsity": "auto"}, {"matrix_free": True}], ids=str)
+def test_a_system_by_the_methods_for_large_ones(form, dtype):
+    wrong = faults(functools.partial(newton_raphson.run, maxfev=3000, **form), SYSTEMS, dtype)
+    if dtype is np.float32 and "matrix_free" in form:  # Its estimated scales may lose a small row.
+        assert len(wrong) < 8
+        wrong = [fault for fault in wrong if "CONVERGED" in fault]
+    assert wrong == []
+
+
 def test_limited_memory_claims_no_false_root():
     wrong = faults(functools.partial(broyden.run, memory=10, maxfev=15_000), SYSTEMS, np.float32)
     assert [fault for fault in wrong if "CONVERGED" in fault] == []
