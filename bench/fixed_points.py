@@ -43,7 +43,7 @@ def _solvers(maps: Maps) -> dict[str, Solve]:
 
     def with_optimistix(tolerance: Any, data: Any) -> tuple[Any, Any]:
         solver: Any = optimistix.FixedPointIteration(0.0, tolerance)
-        found = optimistix.fixed_point(g, solver, x0, data, max_steps=_MAXITER, throw=False)
+        found: Any = optimistix.fixed_point(g, solver, x0, data, max_steps=_MAXITER, throw=False)
         return found.value, found.stats["num_steps"]
 
     tuned = {

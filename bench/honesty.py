@@ -94,6 +94,10 @@ ADAPTIVE: dict[str, Entry] = {
     "block_descent": _smooth(jqn.block_descent, blocks=2),
     "nelder_mead": _smooth(jqn.nelder_mead),
     "nelder_mead, bounded": _bounded(jqn.nelder_mead),
+    **{
+        name: _smooth(getattr(jqn, name), key=np.zeros(2, np.uint32))
+        for name in ("cma_es", "differential_evolution", "basinhopping")
+    },
     "lbfgsb": _bounded(jqn.lbfgsb),
     "projected_gradient": ("bounded", _projected),
     "owlqn": ("l1", lambda case: jqn.owlqn.run(case.with_l1, case.x0, l1=case.l1)),

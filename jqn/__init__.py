@@ -3,6 +3,7 @@
 import sys as _sys
 
 from jqn import optax, plot, prox
+from jqn._external.function import external
 from jqn._implicit import implicit
 from jqn._loop.callback import Iterate
 from jqn._loop.migration import restore
@@ -17,7 +18,13 @@ from jqn._storage.pickling import TAGGED as _TAGGED
 from jqn._storage.pickling import unpickle
 from jqn.solvers.constrained import augmented_lagrangian, penalty, qp, sqp
 from jqn.solvers.constrained.kkt import kkt
-from jqn.solvers.derivative_free import annealing, nelder_mead
+from jqn.solvers.derivative_free import (
+    annealing,
+    basinhopping,
+    cma_es,
+    differential_evolution,
+    nelder_mead,
+)
 from jqn.solvers.gradient import (
     adadelta,
     adagrad,
@@ -39,11 +46,12 @@ from jqn.solvers.roots import anderson, brent, broyden, newton_raphson, secant
 
 __all__ = [
     "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam", "adamw",
-    "admm", "anderson", "annealing", "augmented_lagrangian", "bfgs", "block_descent", "brent",
-    "broyden", "dfp", "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs",
-    "lbfgsb", "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead",
-    "newton", "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "owlqn", "penalty",
-    "plot", "projected_gradient", "prox", "proximal_gradient", "qp", "restore", "rmsprop", "root",
+    "admm", "anderson", "annealing", "augmented_lagrangian", "basinhopping", "bfgs",
+    "block_descent", "brent", "broyden", "cma_es", "dfp", "differential_evolution", "external",
+    "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs", "lbfgsb",
+    "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead", "newton",
+    "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "owlqn", "penalty", "plot",
+    "projected_gradient", "prox", "proximal_gradient", "qp", "restore", "rmsprop", "root",
     "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1", "ssbroyden", "subgradient",
     "unpickle",
 ]  # fmt: skip

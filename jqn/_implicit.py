@@ -53,10 +53,10 @@ def implicit(
 
         F(x, θ) = 0,   so that   ∂F/∂x · dx = -∂F/∂θ · dθ.
 
-    θ is ``args`` and whatever ``conditions`` closes over. ``solve`` itself is never differentiated,
-    so it may hold any loop or callback. The derivative works in both modes and to any order, and is
-    NaN where ∂F/∂x is singular. See Blondel and others (2022), "Efficient and modular implicit
-    differentiation".
+    θ is ``args`` and whatever ``conditions`` closes over. ``solve`` gets ``args`` without their
+    derivatives, so it may hold any loop or callback. The derivative works in both modes and to any
+    order, and is NaN where ∂F/∂x is singular. See Blondel and others (2022), "Efficient and modular
+    implicit differentiation".
 
     Args:
         solve: It returns x. The derivative is only as exact as x is.

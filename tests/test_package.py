@@ -69,8 +69,8 @@ def test_one_module_holds_all_that_is_experimental():
 
 
 # Each may import those before it, and none after.
-LAYERS = ["_storage", "_pytree", "_batching", "_linalg", "_problem", "_sparse", "_loop", "_steps"]
-LAYERS += ["solvers"]
+LAYERS = ["_storage", "_pytree", "_batching", "_linalg", "_problem", "_external", "_sparse"]
+LAYERS += ["_loop", "_steps", "solvers"]
 
 
 def imports_of(path):

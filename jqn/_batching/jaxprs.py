@@ -12,6 +12,8 @@ from jax.extend import core
 Jaxpr = Any
 Equation = Any
 
+EXTERNAL = "jqn_external_callback"  # the primitive of `jqn.external`
+
 # Primitives that treat every element alike and apart.
 ELEMENTWISE = {
     "abs", "acos", "acosh", "add", "add_any", "and", "asin", "asinh", "atan", "atan2", "atanh",
@@ -109,7 +111,7 @@ def _largest_arrays(equation: Equation) -> list[Any]:
 
 def has_opaque_calls(jaxpr: Jaxpr) -> bool:
     """Whether it takes a value from outside JAX, which JAX cannot differentiate."""
-    outside = {"pure_callback", "io_callback", "ffi_call"}
+    outside = {"pure_callback", "io_callback", "ffi_call", EXTERNAL}
     return any(equation.primitive.name in outside for equation in equations(jaxpr))
 
 

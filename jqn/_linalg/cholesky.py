@@ -52,6 +52,15 @@ class Cholesky(NamedTuple):
         return self.backward(self.forward(vector))
 
 
+def factor_and_forward(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """L itself, and L⁻¹·vector."""
+    if len(matrix) > LARGEST_INLINE:
+        factor = Cholesky.of(matrix)
+        return factor.factor, factor.forward(vector)
+    table = _eliminate(jnp.concatenate([matrix, vector[:, None]], 1))
+    return table[:, :-1].T, table[:, -1]
+
+
 def is_definite(matrix: Array) -> Array:
     is_small = len(matrix) <= LARGEST_INLINE
     factor = _eliminate(matrix) if is_small else call_lapack(_by_lapack, matrix)

@@ -34,7 +34,9 @@ class Aids(NamedTuple):
 
     scales: tuple[Any, Any] = (1, 1)  # of the rows and the columns, which bring the entries near 1
     precond: Callable[[Array, bool], Array] | None = None  # of b, and of whether to transpose
-    may_be_singular: bool = False  # If it is, any solution serves, provided that there is one.
+    # The matrix is J - I for a fixed point, and the scales are the sizes of x. It may be singular,
+    # and then any solution serves, provided that there is one.
+    may_be_singular: bool = False
 
 
 class Inverse(NamedTuple):
@@ -76,6 +78,8 @@ class Inverse(NamedTuple):
                 solution = conjugate_gradients(scaled, wanted, tolerance, most, None, precond).step
             else:
                 solution = krylov.solve(scaled, wanted, tolerance, precond).step
+            if aids.may_be_singular and solver is None and tolerance < _ROUGH:
+                solution = _refined_unscaled(matvec, target, after * solution, eps) / after
             allowance = 2 * max(tolerance, eps**0.5) * norm(wanted)
             if not aids.may_be_singular:  # Rounding the solution itself leaves this much.
                 rounding = 4 * eps * norm(scaled(solution * pseudorandom(solution)))
@@ -111,7 +115,7 @@ class Inverse(NamedTuple):
         matvec, operands = jax.closure_convert(self.matvec, target)
         fixed = lax.stop_gradient(operands)
         found = self.solve(lambda v: matvec(v, *fixed), lax.stop_gradient(target), False, _ROUGH)
-        # A singular matrix has no solution for rounding errors, and needs none.
+        # The target may be rounding errors outside the range of a singular matrix.
         return jnp.where(jnp.isnan(found), 0, found) if self.may_be_singular else found
 
     def drift(self, other: Linear) -> Array:
@@ -134,6 +138,15 @@ def nan_unless(solution: Array, target: Array, trusted: Array, transposed: bool)
     """NaN unless ``trusted``; but in reverse mode, an output that is masked out spoils nothing."""
     solution = jnp.where(trusted, solution, np.nan)
     return jnp.where(jnp.all(target == 0), 0, solution) if transposed else solution
+
+
+def _refined_unscaled(matvec: Linear, target: Array, solution: Array, eps: float) -> Array:
+    """The derivative of a tiny variable need not be tiny, and then hides the others if scaled."""
+    size, left = norm(target) + norm(solution), target - matvec(solution)
+    tolerance = jnp.where(norm(left) > eps**0.6 * size, eps**0.75 * size / norm(left), 1)
+    solution += krylov.solve(matvec, left, tolerance).step
+    is_solved = norm(target - matvec(solution)) <= eps**0.5 * (norm(target) + norm(solution))
+    return jnp.where(is_solved, solution, np.nan)
 
 
 def _factorise(matvec: Linear, like: Array) -> tuple[Callable[..., Array], tuple[Array, Array]]:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jqn._batching.host_calls import call_host
 from jqn._problem.keys import Identity
 from jqn._problem.mistakes import can_take
 from jqn._pytree import PyTree, stored
@@ -78,21 +79,20 @@ class Callback:
         sent = {index: leaf for index, leaf in enumerate(leaves) if _is_plain_array(leaf)}
         kept = [None if isinstance(leaf, Array) else leaf for leaf in leaves]
 
-        def on_host(is_new: Any, arrays: dict[int, Any]) -> np.bool_:
-            if not np.asarray(is_new):
-                return np.False_
-            filled = [np.array(arrays[i])[()] if i in arrays else a for i, a in enumerate(kept)]
+        def on_host(is_new: Any, *arrays: Any) -> list[bool]:
+            if not is_new:
+                return [False]
+            copies = {i: np.array(array)[()] for i, array in zip(sent, arrays, strict=True)}
             try:
-                answer = self.function(treedef.unflatten(filled))
+                answer = self.function(
+                    treedef.unflatten(copies.get(i, a) for i, a in enumerate(kept))
+                )
             except StopIteration:
-                return np.True_
-            return np.bool_(
-                getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)
-            )
+                return [True]
+            return [getattr(answer, "dtype", type(answer)) == np.dtype(bool) and bool(answer)]
 
         # The callback is pure, since JAX allows no effect in a loop whose members stop apart.
-        flag = jax.ShapeDtypeStruct((), bool)
-        return jax.pure_callback(on_host, flag, is_new, sent, vmap_method="sequential")
+        return call_host(on_host, [is_new], is_new, *sent.values())[0]
 
 
 def _is_plain_array(leaf: Any) -> bool:

@@ -17,9 +17,10 @@ import numpy as np
 from jax import Array
 
 from jqn._batching.dispatch import accelerated
+from jqn._loop import externals
 from jqn._loop.callback import Callback
 from jqn._loop.implicit import differentiable
-from jqn._loop.loop import initial_loop, iterate, one_pass
+from jqn._loop.loop import initial_loop, iterate, one_pass, start_counting
 from jqn._loop.method import Method
 from jqn._loop.progress import with_progress
 from jqn._loop.result import Result
@@ -43,6 +44,8 @@ from jqn._storage.pickling import FORMAT_VERSION
 # `multistart` expects a few members of its batch to run far longer than the rest. The front doors
 # give a function in place of `StoppingRules.parse`.
 IS_INIT, IS_UNEVEN, RULES = "_is_init", "_is_uneven", "_rules"
+
+_iterate = functools.partial(iterate, is_outermost=True)
 
 _Arguments = ParamSpec("_Arguments")
 SomeMethod = TypeVar("SomeMethod", bound=Method)
@@ -94,15 +97,27 @@ def run(
     layout, variables, held = split(x0, keeps_integers)
     # A sharded x is padded only for gradient methods, which leave the padding at zero.
     layout = layout_for_sharding(layout, variables, may_pad=define is define_smooth)
-    problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
-    method = make_method(problem)
+    is_scalar = (
+        getattr(define, "func", define) is define_smooth
+        and not signature.has_aux
+        and jac is not True
+    )
+
+    def pose(variables: list[Array]) -> tuple[Problem, list[Array], Method]:
+        with externals.within(setting):
+            problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
+            return problem, variables, make_method(problem)
+
+    setting = externals.first_setting(fun if is_scalar else None, layout, variables, options)
+    problem, variables, method = pose(variables)
+    if setting.is_used:  # Only now are the bounds known, which its differences must keep within.
+        setting = externals.with_bounds_of(method, setting, problem.dtype, layout.size)
+        problem, variables, method = pose(variables)
     # Under shard_map, x must vary along every axis that the options vary along.
     rules = options.get(RULES, StoppingRules.parse)(problem.dtype, limits)
     axes = varying_axes([method, rules, warm_start, options["x_scale"]])
     if not axes <= varying_axes(variables):
-        variables = vary(variables, axes)
-        problem, variables = define(fun, args, jac, signature, layout, variables, held, batch)
-        method = make_method(problem)
+        problem, variables, method = pose(vary(variables, axes))
     setup = Setup(
         method,
         rules,
@@ -141,7 +156,14 @@ def update(
     if callable(jac) != (state._signature.gradient == "callable"):
         raise ValueError("A callable jac must be given to both init and update.")
     variables, held = state._unflatten(state._loop.point.x), state._held
-    problem, _ = define(fun, args, jac, state._signature, state._layout, variables, held, batch)
+    signature, layout, x = state._signature, state._layout, state._loop.point.x
+    is_scalar = (
+        state._outputs is None and not signature.has_aux and signature.gradient != "returned"
+    )
+    setting = externals.first_setting(fun if is_scalar else None, layout, variables, {})
+    setting = externals.with_bounds_of(method, setting, x.dtype, x.size)
+    with externals.within(setting):
+        problem, _ = define(fun, args, jac, signature, layout, variables, held, batch)
     returns = _types(problem.outputs, problem.value_dtype, problem.function.program.outputs[2])
     holds = _types(state._outputs, state._value_dtype, state.aux)
     if returns != holds:
@@ -149,7 +171,8 @@ def update(
             f"fun returns (value, aux) = {returns} now, and {holds} in init: "
             "give update the same function, with args of the same types."
         )
-    method = revise(method, problem) if revise else method
+    with externals.within(setting):
+        method = revise(method, problem) if revise else method
     function = _update if state._rules.may_use_defaults() else _update_to_tolerance
     return call_compiled(function, problem, method, state)
 
@@ -307,7 +330,12 @@ def _on_mesh(function: Callable[..., State]) -> Callable[..., State]:
 def _init(problem: Problem, setup: Setup) -> State:
     loop = _initial_loop(problem, setup, _start(problem, setup))
     is_warm = setup.warm_start is not None
-    loop = one_pass(problem, setup.method, setup.rules, loop, is_warm, None, setup.may_use_defaults)
+
+    def first_pass(problem: Problem, method: Method, rules: StoppingRules, loop: Any) -> LoopState:
+        loop = start_counting(problem, method, rules, loop)
+        return one_pass(problem, method, rules, loop, is_warm, None, setup.may_use_defaults, True)
+
+    loop = _one_at_a_time(problem, None, first_pass, problem, setup.method, setup.rules, loop)
     return _with_loop(_state_without_loop(problem, setup), vary(loop, varying_axes(loop)))
 
 
@@ -323,7 +351,7 @@ def _run(problem: Problem, setup: Setup) -> State:
         return _with_loop(state, accelerated(_from_start, problem, setup, observer, x0))
     # A progress bar and a batch's stragglers resume the loop from a state, and no kernel can hold
     # the set-up of a warm start. So these build the first state outside.
-    advance = functools.partial(iterate, is_warm=is_warm, may_use_defaults=setup.may_use_defaults)
+    advance = functools.partial(_iterate, is_warm=is_warm, may_use_defaults=setup.may_use_defaults)
     operands = problem, setup.method, setup.rules, observer, _initial_loop(problem, setup, x0)
     if setup.progress:
         return _with_loop(state, with_progress(advance, setup.rules.maxiter, *operands))
@@ -333,7 +361,7 @@ def _run(problem: Problem, setup: Setup) -> State:
 def _from_start(problem: Problem, setup: Setup, observer: State | None, x0: Array) -> LoopState:
     """With the set-up inside, a batch holds the first state of only one block at a time."""
     operands = problem, setup.method, setup.rules, observer, _initial_loop(problem, setup, x0)
-    return iterate(*operands, may_use_defaults=setup.may_use_defaults)
+    return _iterate(*operands, may_use_defaults=setup.may_use_defaults)
 
 
 @_on_mesh
@@ -342,11 +370,15 @@ def _update(problem: Problem, method: Method, state: State, may_use_defaults: bo
     loop, rules = state._loop, state._rules
     if method.checks_curvature and may_use_defaults:
         loop = resume(method, rules, loop, problem.eps)
-    advance = functools.partial(iterate, may_use_defaults=may_use_defaults)
+    advance = functools.partial(_iterate, may_use_defaults=may_use_defaults)
     operands = problem, method.prepare(problem), rules, _observer(state), loop, state.nit + 1
-    # JAX's own vmap would show a callback the passes that it throws away.
-    loop = accelerated(advance, *operands) if state._callback else advance(*operands)
-    return _with_loop(state, loop)
+    return _with_loop(state, _one_at_a_time(problem, state._callback, advance, *operands))
+
+
+def _one_at_a_time(problem: Problem, callback: Any, function: Any, *operands: Any) -> Any:
+    """JAX's own vmap would show Python the passes that it throws away, and mix their counts."""
+    calls_python = callback or problem.function.program.is_external
+    return accelerated(function, *operands) if calls_python else function(*operands)
 
 
 def _update_to_tolerance(problem: Problem, method: Method, state: State) -> State:

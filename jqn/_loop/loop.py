@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jqn._batching.lockstep import in_lockstep
+from jqn._external.counting import Counter
 from jqn._linalg.vectors import inf_norm
 from jqn._loop.method import Context, Method, Step
 from jqn._loop.roundoff import is_finite
@@ -29,17 +30,30 @@ def iterate(
     until: Array | None = None,
     is_warm: bool = False,
     may_use_defaults: bool = True,
+    is_outermost: bool = False,
 ) -> LoopState:
     """Step up to this many iterations, or to the end. An ``observer`` holds a callback."""
+    start = start_counting(problem, method, rules, start) if is_outermost else start
 
     def goes_on(loop: LoopState) -> Array:
         is_checking = loop.verification is not None and loop.verification.check.is_running
         return is_running(loop.status) & (until is None or (loop.nit < until) | is_checking)
 
     def advance(loop: LoopState) -> LoopState:
-        return one_pass(problem, method, rules, loop, is_warm, observer, may_use_defaults)
+        return one_pass(
+            problem, method, rules, loop, is_warm, observer, may_use_defaults, is_outermost
+        )
 
     return while_loop(goes_on, advance, start)
+
+
+def start_counting(
+    problem: Problem, method: Method, rules: StoppingRules, loop: LoopState
+) -> LoopState:
+    if (counter := Counter.of(problem, method)) is None:
+        return loop
+    nfev, x = counter.start_at(loop.nfev, loop.point.x, (problem, method, rules, loop))
+    return loop._replace(nfev=nfev, point=loop.point._replace(x=x))
 
 
 def one_pass(
@@ -50,9 +64,16 @@ def one_pass(
     is_warm: bool,
     observer: State | None = None,
     may_use_defaults: bool = True,
+    is_outermost: bool = False,
 ) -> LoopState:
     context = _context(rules, old, is_warm, problem.eps)._replace(may_use_defaults=may_use_defaults)
+    counter = Counter.of(problem, method) if is_outermost else None
+    if counter is not None:  # The limit leaves room for one more evaluation with its differences.
+        context = context._replace(budget=jnp.maximum(1, context.budget // counter.cost))
+        rules = dataclasses.replace(rules, maxfev=jnp.maximum(1, rules.maxfev + 1 - counter.cost))
     step = method.step(problem, old.point, old.method_state, context)
+    if counter is not None:
+        step = step._replace(nfev=counter.read_after(step) - old.nfev)
     loop, ends_iteration = _apply_step(problem, method, rules, old, step), step.moved
     if old.verification is not None:
         loop, ends_iteration = verify(method, context, old, loop, step, problem.eps)

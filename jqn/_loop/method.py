@@ -157,6 +157,11 @@ class Method(abc.ABC):
         """A point near x at which the objective may be evaluated."""
         return x
 
+    def limits(self, like: Array) -> tuple[Array, Array] | None:
+        """The lower and upper bounds on such points, if there are any."""
+        box = getattr(self, "box", None)
+        return None if box is None else (box.lower, box.upper)
+
     def evaluate(self, problem: Any, x: Array) -> Point:
         return self.add_penalty(problem.evaluate(x))
 

@@ -14,7 +14,7 @@ from jqn._problem.options import checked_scalar
 from jqn._pytree import record, stored
 
 DEFAULT_MAXITER = 10_000
-_NO_LIMIT = 2**30  # Fits int32, and survives a trip through float32.
+NO_LIMIT = 2**30  # Fits int32, and survives a trip through float32.
 
 # Passes without a new low of the value or the optimality that count as a stall. A slow solve is
 # less monotone, so it gets one more for every few iterations it has taken. A tolerance of the
@@ -45,7 +45,7 @@ class StoppingRules:
         def limit(name: str, value: ArrayLike, least: int) -> Any:
             scalar = checked_scalar(name, value, least).astype(np.float32)
             xp = jnp if isinstance(scalar, Array) else np
-            return xp.where(scalar >= 0, xp.minimum(scalar, _NO_LIMIT), -1).astype(np.int32)
+            return xp.where(scalar >= 0, xp.minimum(scalar, NO_LIMIT), -1).astype(np.int32)
 
         given: Any = np.asarray(gtol is not None)
         return cls(
@@ -54,7 +54,7 @@ class StoppingRules:
             ftol=tolerance("ftol", options["ftol"]),
             xtol=tolerance("xtol", options["xtol"]),
             maxiter=limit("maxiter", DEFAULT_MAXITER if maxiter is None else maxiter, 0),
-            maxfev=limit("maxfev", _NO_LIMIT if maxfev is None else maxfev, 1),
+            maxfev=limit("maxfev", NO_LIMIT if maxfev is None else maxfev, 1),
         )
 
     @property

@@ -34,6 +34,8 @@ class Box:
 
     @classmethod
     def parse(cls, bounds: Any, problem: Problem, layout: Layout | None = None) -> "Box":
+        if isinstance(bounds, Box):  # A global search hands its own to a local solver.
+            return bounds
         layout = layout or problem.layout
         lower, upper = _sides(bounds, layout)
         lowers = layout.match(lower, "The lower side of bounds", broadcast=True, absent=-np.inf)

@@ -1,9 +1,10 @@
 """The caller's objective, checked, traced once and presented as a function of a flat vector."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple, cast
 
 import jax
@@ -237,6 +238,23 @@ def as_data(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf) if _is_float(leaf) else leaf, tree)
 
 
+_being_evaluated: contextvars.ContextVar[PyTree] = contextvars.ContextVar("x", default=None)
+
+
+@contextlib.contextmanager
+def evaluating(x: PyTree) -> Iterator[None]:
+    token = _being_evaluated.set(x)
+    try:
+        yield
+    finally:
+        _being_evaluated.reset(token)
+
+
+def being_evaluated() -> list[Any]:
+    """The leaves of the solver's x, while one of the problem's functions is traced on them."""
+    return jax.tree.leaves(_being_evaluated.get())
+
+
 def call_objective(
     fun: Any, jac: Any, signature: Signature, *inputs: Any
 ) -> tuple[Any, Any, PyTree]:
@@ -247,8 +265,9 @@ def call_objective(
             raise TypeError(f"With {expected}.")
         return output[0], output[1]
 
-    output, aux = call_explained(fun, "fun", *inputs), None
-    grad = call_explained(jac, "jac", *inputs) if signature.gradient == "callable" else None
+    with evaluating(inputs[0]):
+        output, aux = call_explained(fun, "fun", *inputs), None
+        grad = call_explained(jac, "jac", *inputs) if signature.gradient == "callable" else None
     if signature.gradient == "returned" and signature.has_aux:
         expected = "jac=True and has_aux=True, fun must return ((value, aux), gradient)"
         output, grad = pair(output, expected)

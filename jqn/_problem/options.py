@@ -124,11 +124,11 @@ def checked_memory(memory: int) -> int:
     return int(memory)
 
 
-def checked_x_scale(x_scale: PyTree, problem: Problem) -> Array:
-    leaves: list[Any] = problem.layout.match(x_scale, "x_scale", broadcast=True, absent=1.0)
+def checked_x_scale(x_scale: PyTree, problem: Problem, name: str = "x_scale") -> Array:
+    leaves: list[Any] = problem.layout.match(x_scale, name, broadcast=True, absent=1.0)
     for leaf in map(np.asarray, filter(is_known, leaves)):
         if not np.all(np.isreal(leaf) & (leaf.real > 0) & np.isfinite(leaf)):
-            raise ValueError("x_scale must be positive and finite: it is each variable's size.")
+            raise ValueError(f"{name} must be positive and finite: it is a size for each variable.")
     return problem.layout.flatten_weights(leaves, problem.dtype, fill=1)
 
 

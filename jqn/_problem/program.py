@@ -14,7 +14,8 @@ from jax.extend.core import Literal, jaxpr_as_fun
 
 from jqn._batching.checks import CALLERS_SCOPE
 from jqn._batching.experimental import discharge_state
-from jqn._batching.jaxprs import Jaxpr, equations, is_ref, trace_hoisted
+from jqn._batching.host_calls import original_of
+from jqn._batching.jaxprs import EXTERNAL, Jaxpr, equations, is_ref, trace_hoisted
 from jqn._problem.keys import has_foreign_rule, jaxpr_key, parameter_key
 from jqn._problem.meshes import as_traced
 from jqn._pytree import PyTree, on_mesh_of, record, static
@@ -58,6 +59,10 @@ class Program:
         results = as_traced(evaluate, [atom.aval for atom in self.jaxpr.invars], *inputs)
         return jax.tree.unflatten(jax.tree.structure(self.outputs), results)
 
+    @functools.cached_property
+    def is_external(self) -> bool:
+        return any(equation.primitive.name == EXTERNAL for equation in equations(self.jaxpr))
+
     @property
     def has_opaque_derivative(self) -> bool:
         """Whether an equal program could still have another derivative."""
@@ -86,13 +91,13 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
             "A function here is written in NumPy or plain Python, and jqn must trace it. "
             "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
             "x.at[i].set(v) in place of x[i] = v. Give any pandas column in args. "
-            "To keep the code as it is, wrap it in jax.pure_callback, and give jac or use "
-            "Nelder-Mead."
+            "To keep the code as it is, wrap it in jqn.external."
         )
         for note in getattr(error, "__notes__", ()):
             explained.add_note(note)
         raise explained from error
-    if any(map(is_ref, constants)) and not _writes_a_ref(jaxpr):
+    makes_a_ref = any(equation.primitive.name == "new_ref" for equation in equations(jaxpr))
+    if (makes_a_ref or any(map(is_ref, constants))) and not _writes_a_ref(jaxpr):
         jaxpr, constants = _with_refs_read(jaxpr, constants)
     return Traced(tuple(constants), Program(jaxpr, outputs))
 
@@ -140,7 +145,12 @@ def derivative_key(function: Traced, differentiate: Callable[..., PyTree]) -> Ha
 def call_compiled(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """``jax.jit(function)(*args)``, but with a bound on how many programs stay compiled."""
     leaves, treedef = jax.tree.flatten(args)
-    return _compiled(function, treedef)(*leaves)
+    try:
+        return _compiled(function, treedef)(*leaves)
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if (original := original_of(error)) is None:
+            raise
+    raise original
 
 
 @functools.lru_cache(CACHE_SIZE)

@@ -36,6 +36,12 @@ class Key:
     def fold_in(self, number: Array) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(self.data, impl=self.kind), number)
 
+    def uniform(self, number: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return jax.random.uniform(self.fold_in(number), shape, dtype)
+
+    def normal(self, number: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return jax.random.normal(self.fold_in(number), shape, dtype)
+
 
 @record
 class Sampler:

@@ -21,6 +21,7 @@ from jqn._batching.jaxprs import Equation, bind
 # An array counts as dense beyond this many dependences for each of its entries and each unknown,
 _MOST_PER_ENTRY = 200
 _ALWAYS_AFFORDABLE = 2**22  # unless all of them together are this few.
+_MOST_ENTRIES = 2**27  # of one array. Their numbers then take a gigabyte.
 # A shorter product is within one block of a model, whose zeros are there by chance.
 _LEAST_STRUCTURED = 16
 
@@ -44,6 +45,8 @@ class Dependence:
 
     def take(self, numbers: Any) -> "Dependence":
         """The array that has these entries of this one."""
+        if np.size(numbers) > _MOST_ENTRIES:
+            raise TooDenseError
         flat = np.asarray(numbers, np.intp).ravel()
         if np.array_equal(flat, self.numbers().ravel()):
             return Dependence(np.shape(numbers), self.matrix)
@@ -113,8 +116,11 @@ def _known(operand: Any) -> Any:
 
 def propagate(equation: Equation, operands: Sequence[Operand]) -> list[Dependence]:
     """For a primitive with no program inside. One with no rule may mix all of its entries."""
-    name = equation.primitive.name
-    return _RULES.get(name, _mixes_everything)(equation, operands)
+    rule = _RULES.get(equation.primitive.name, _mixes_everything)
+    # Within an iterative linear solve, both factors of a product may vary.
+    if rule in (_dot_general, _convolution) and len(_varying(operands)) == 2:
+        rule = _mixes_everything
+    return rule(equation, operands)
 
 
 def _mixes_everything(equation: Equation, operands: Sequence[Operand]) -> list[Dependence]:
@@ -155,9 +161,20 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 
 def apply(equation: Equation, *arrays: Any) -> list[Any]:
     """The equation's results for known operands."""
-    if equation.primitive.name in _IN_NUMPY:
+    has_key = any(jax.dtypes.issubdtype(a.aval.dtype, jax.dtypes.prng_key) for a in equation.invars)
+    if equation.primitive.name in _IN_NUMPY and not has_key:
         return [_IN_NUMPY[equation.primitive.name](*map(np.asarray, arrays), **equation.params)]
     return bind(equation, *arrays)
+
+
+def rounds(equation: Equation) -> bool:
+    """Whether the compiled program may get other results than `apply` does."""
+    is_copy = equation.primitive.name in (*_IN_NUMPY, "convert_element_type")
+    return not is_copy and any(map(is_inexact, equation.outvars))
+
+
+def is_inexact(atom: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(atom.aval.dtype, np.inexact))
 
 
 def _apply_to_numbers(equation: Equation, *arrays: Any) -> list[np.ndarray]:

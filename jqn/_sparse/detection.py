@@ -6,6 +6,7 @@ reads are ever computed, and nothing that depends on x, so the pattern holds at 
 Griewank and Walther (2008), "Evaluating Derivatives", section 7.1.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -57,16 +58,28 @@ class Value:
 
 
 UNKNOWN = Value(None)  # type: ignore[arg-type]  # It depends on x, or on traced data.
+_applied: contextvars.ContextVar[list[Equation]] = contextvars.ContextVar("applied")
 
 
-def detect(jaxpr: Jaxpr, inputs: Sequence[Value]) -> Any:
-    """The pattern of a program's one result by its last input. It is given all its other inputs."""
+def detect(jaxpr: Jaxpr, inputs: Sequence[Value]) -> tuple[Any, bool]:
+    """The pattern of a program's one result by its last input. It is given all its other inputs.
+
+    It also tells whether rounding may have decided an index or a mask, and so the pattern.
+    """
     size = jaxpr.invars[-1].aval.size
+    _applied.set([])
     with jax.core.eval_context(), jax.debug_nans(False):
         (result,) = _run(jaxpr, [*inputs, Dependence.of_unknowns(size)])
+    is_doubtful = any(map(dependence.rounds, _applied.get()))
+    _applied.set([])
     if isinstance(result, Dependence):
-        return result.matrix
-    return sparse.csr_array((jaxpr.outvars[0].aval.size, size), dtype=bool)
+        return result.matrix, is_doubtful
+    return sparse.csr_array((jaxpr.outvars[0].aval.size, size), dtype=bool), is_doubtful
+
+
+def _apply(equation: Equation, *arrays: Any) -> list[Any]:
+    _applied.get().append(equation)
+    return dependence.apply(equation, *arrays)
 
 
 def _run(closed: Jaxpr, inputs: Sequence[Operand]) -> list[Any]:
@@ -101,7 +114,7 @@ def _results(equation: Equation, operands: list[Any]) -> Sequence[Operand]:
     if all(operand is not UNKNOWN and not _varies(operand) for operand in operands):
         if equation.effects:
             return [UNKNOWN] * count
-        results = Value(functools.partial(dependence.apply, equation), operands)
+        results = Value(functools.partial(_apply, equation), operands)
         return [Value(lambda arrays, i=i: arrays[i], [results]) for i in range(count)]
     if name in _CALLS:
         return _run(equation.params[_CALLS[name]], operands)
@@ -113,7 +126,8 @@ def _results(equation: Equation, operands: list[Any]) -> Sequence[Operand]:
         return _run_traced(dependence.window_sum_as_convolution, equation, operands)
     if gathers := sparse_product_as_gathers(name):
         return _run_traced(gathers, equation, operands)
-    return dependence.propagate(equation, operands)
+    found = zip(dependence.propagate(equation, operands), equation.outvars, strict=True)
+    return [result if dependence.is_inexact(atom) else UNKNOWN for result, atom in found]
 
 
 def _run_traced(function: Callable[..., Any], equation: Equation, operands: list[Any]) -> list[Any]:
@@ -176,7 +190,7 @@ def _row(array: Any, index: int) -> Operand:
     if isinstance(array, Dependence):
         size = array.matrix.shape[0] // array.shape[0]
         return Dependence(array.shape[1:], array.matrix[index * size : (index + 1) * size])
-    return UNKNOWN if array is UNKNOWN else Value(lambda rows: np.asarray(rows)[index], [array])
+    return UNKNOWN if array is UNKNOWN else Value(lambda rows: rows[index], [array])
 
 
 def _stack(rows: list[Any], atom: Any) -> Operand:

@@ -21,7 +21,7 @@ INCOMPLETE = (
     'Use jac_sparsity="auto", and call init again whenever the indices in args change.'
 )
 _MOST_HELD = 4  # entries of products at a time, for each entry of the pattern
-# A row whose entries are all rounding errors may differ by so many roundings of the largest row.
+# A row whose entries are all rounding errors may differ by so many roundings of a column.
 _ROUNDINGS = 64
 
 
@@ -89,13 +89,15 @@ def _gathered(product: Linear, count: int, length: int, colours: Array, places: 
 
 def _is_complete(matrix: SparseMatrix, matvec: Linear, x: Array, eps: float) -> Array:
     """Compare one more product with the matrix's own. Every column gets the same weight in it."""
+    matrix = SparseMatrix(matrix.pattern, jnp.where(jnp.isfinite(matrix.values), matrix.values, 0))
     sums = matrix.absolute().column_sums()
     sizes = jnp.where(sums > 0, 1 / jnp.where(sums > 0, sums, 1), 1 + abs(x))
     random = pseudorandom(x)
     vector = sizes * (random + jnp.where(random < 0, -0.5, 0.5))
     scale = matrix.absolute().matvec(sizes)
-    allowance = eps**0.5 * scale + _ROUNDINGS * eps * inf_norm(scale)
-    return ~jnp.any(abs(matvec(vector) - matrix.matvec(vector)) > allowance)
+    allowance = eps**0.5 * scale + _ROUNDINGS * eps * jnp.minimum(1, inf_norm(scale))
+    product = matvec(vector)
+    return ~jnp.any(jnp.isfinite(product) & (abs(product - matrix.matvec(vector)) > allowance))
 
 
 def differences(
@@ -111,11 +113,11 @@ def differences(
             pattern, lambda colour: residuals(jnp.where(pattern.colours == colour, side, x)) - at_x
         )
 
-    rises = lax.map(changes, jnp.stack(sides))
-    runs = jnp.stack([take(side - x, pattern.columns) for side in sides])
-    rise, run = (jnp.where(jnp.isfinite(rises), pair, 0) for pair in (rises, runs))
+    by_side = lax.map(changes, jnp.stack(sides))
+    steps = jnp.stack([take(side - x, pattern.columns) for side in sides])
+    rises, runs = (jnp.where(jnp.isfinite(by_side), pair, 0) for pair in (by_side, steps))
     # Equal bounds leave no room for a slope.
-    slopes = jnp.where(runs[0] == runs[1], 0, (rise[0] - rise[1]) / (run[0] - run[1]))
+    slopes = jnp.where(steps[0] == steps[1], 0, (rises[0] - rises[1]) / (runs[0] - runs[1]))
     if pattern.row_colours is None:
         return slopes
     return jnp.where(take(pattern.row_colours, pattern.rows) >= 0, np.nan, slopes)

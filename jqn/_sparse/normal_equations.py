@@ -17,7 +17,7 @@ import qdldl
 from scipy import sparse
 
 _MOST_PRODUCTS = 32  # for each entry of A. The longest rows stay apart until the rest are so few,
-_ALWAYS_AFFORDABLE = 2**22  # or this few in all.
+_ALWAYS_AFFORDABLE = 2**18  # or this few in all, which a full row of 700 entries has.
 _CHUNK = 2**16  # products at a time, which then stay in the cache
 # The least shift, relative to the diagonal. Rounding leaves a singular matrix with pivots up to a
 # tenth of the first, and the quasi-definite form loses more digits, since it has no pivoting.
@@ -70,7 +70,7 @@ class NormalEquations:
     def factorise(self, shift: np.ndarray) -> None:
         self.upper.data[self.diagonal[: self.unknowns]] = self.unshifted + shift
         if self.solver is None:
-            # QDLDL's first call raises on a zero pivot. A later one leaves what `solve` detects.
+            # QDLDL's first call raises on a zero pivot, where an update only solves wrongly.
             identity = self.upper.copy()
             identity.data[:] = 0
             identity.data[self.diagonal] = 1

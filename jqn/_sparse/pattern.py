@@ -115,6 +115,8 @@ def _as_matrix(given: Any, system: System) -> Any:
             f"jac_sparsity has shape {given.shape}, and must have shape {shape}: a row for each "
             "residual and a column for each unknown, in the order of the flattened leaves."
         )
+    if getattr(given, "format", None) == "dia":  # Its conversion would drop the zeros.
+        given = sparse.dia_array((np.ones(given.data.shape), given.offsets), shape)
     entries = sparse.coo_array(given)
     return sparse.csr_array((np.ones(entries.nnz, bool), (entries.row, entries.col)), shape)
 
@@ -144,12 +146,12 @@ def _detected(system: System) -> Pattern:
         for place, constant in enumerate(constants)
     ]
     try:
-        matrix = detection.detect(
+        matrix, is_doubtful = detection.detect(
             jaxpr, [*map(detection.Value.of, own_constants), *data, detection.UNKNOWN]
         )
     except detection.TooDenseError as error:
         raise ValueError(_why_dense(error.args[0], constants)) from None
-    return _remember(key, _coloured(matrix, system, False), digests)
+    return _remember(key, _coloured(matrix, system, is_doubtful), digests)
 
 
 def _why_dense(primitive: str, constants: Any) -> str:

@@ -26,7 +26,9 @@ MATRIX_FREE_ADVICE = (
 )
 
 
-def parse_jacobian_options(options: Mapping[str, Any], system: System) -> Pattern | None:
+def parse_jacobian_options(
+    options: Mapping[str, Any], system: System, other: str = "matrix_free=True for any"
+) -> Pattern | None:
     """Check that the options go together, and give the pattern if the Jacobian is sparse."""
     if options["matrix_free"] and system.has_jacobian:
         raise ValueError("matrix_free=True differentiates fun: leave jac out.")
@@ -34,7 +36,7 @@ def parse_jacobian_options(options: Mapping[str, Any], system: System) -> Patter
         raise ValueError("precond is for the iterations of matrix_free=True: give both or neither.")
     pattern = Pattern.parse(options["jac_sparsity"], system, options["matrix_free"])
     if pattern is None and not options["matrix_free"]:
-        remedy = 'jac_sparsity="auto" if the Jacobian is sparse, and matrix_free=True if not'
+        remedy = f'jac_sparsity="auto" for a sparse Jacobian, {other}'
         check_size(system.layout.size, options["size_limit"], remedy)
     return pattern
 

@@ -23,6 +23,13 @@ def test_success_means_solved(name, dtype, request):
     assert solved.mean() >= 0.99
 
 
+@pytest.mark.parametrize("name", ["cma_es", "differential_evolution"])
+def test_a_search_that_two_runs_confirm_has_found_the_minimum(name):
+    found = [honesty.measure(name, family, "float32", 10, seed=1) for family in FAMILIES]
+    assert not any(outcomes.is_false.any() for outcomes in found)
+    assert np.mean([outcomes.is_solved for outcomes in found]) > 0.8
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_judge_tells_the_answer_from_the_start(family):
     cases = draw("smooth", family, "float32", 20)

@@ -89,7 +89,7 @@ def detected(fun):
         return jax.jvp(fun, (x,), (vector,))[1].ravel()
 
     jaxpr, constants, _ = trace_hoisted(product, np.ones(N), np.ones(N))
-    return detect(jaxpr, [*map(Value.of, constants), UNKNOWN]).toarray()
+    return detect(jaxpr, [*map(Value.of, constants), UNKNOWN])[0].toarray()
 
 
 def seen(fun):

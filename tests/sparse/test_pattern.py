@@ -184,3 +184,38 @@ def test_it_runs_where_the_callback_must_copy(solver, monkeypatch):
     monkeypatch.setattr("jqn._batching.experimental.own_cpu_sharding", lambda: None)
     result = solver.run(lambda x: 2 * tridiagonal(x), -np.ones(N + 1), jac_sparsity="auto")
     assert_allclose(tridiagonal(result.x), 0, atol=1e-13)
+
+
+def test_an_infinite_entry_hides_no_missing_one():
+    def fun(x):
+        return jnp.stack([jnp.sqrt(x[0]) - 1, x[1] + x[2] - 3, x[2] - 1])
+
+    state = newton_raphson.init(fun, np.zeros(3), jac_sparsity=np.eye(3))
+    assert state.status == Status.INVALID_INPUT
+
+
+def test_a_zero_that_a_banded_pattern_stores_counts():
+    pattern = scipy.sparse.dia_array((np.zeros((3, 5)), [-1, 0, 1]), (5, 5))
+    assert newton_raphson.run(tridiagonal, np.zeros(5), jac_sparsity=pattern).success
+
+
+def through_a_ref(x):
+    ref = jax.new_ref(jnp.zeros(6))
+    ref[...] = jnp.roll(x, 1)
+    return x + ref[...] ** 2 / 8 - 1
+
+
+def through_an_iterative_solve(x):
+    return jax.scipy.sparse.linalg.cg(lambda v: 3 * v + v[::-1], x)[0] - 1
+
+
+def with_random_indices(x):
+    keys = jax.random.split(jax.random.key(0), 2)
+    return x + x[jax.random.permutation(keys[1], 6)] ** 2 / 8 - 1
+
+
+@pytest.mark.parametrize("fun", [through_a_ref, through_an_iterative_solve, with_random_indices])
+def test_an_unusual_program_gets_its_whole_jacobian(fun):
+    result = newton_raphson.run(fun, np.ones(6), jac_sparsity="auto")
+    assert result.success
+    assert_allclose(result.jac.todense(), jax.jacfwd(fun)(result.x), atol=1e-6)

@@ -23,6 +23,7 @@ from tests.solvers.conformance.conftest import SOLVERS, Solver
 
 FOLDER = pathlib.Path(__file__).with_name("format_1")
 ADDED_LATER = {"anderson", "newton_krylov", "nonlinear_cg", "sparse_fit", "sparse_newton", "sqp"}
+ADDED_LATER |= {"basinhopping", "cma_es", "differential_evolution"}
 KEY = jax.random.key(0)
 
 

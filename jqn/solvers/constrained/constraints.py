@@ -18,7 +18,7 @@ from jqn._problem import Layout, Point, Problem
 from jqn._problem.bounds import ActiveSet
 from jqn._problem.layout import coarsest_eps
 from jqn._problem.mistakes import call_explained, check_callable
-from jqn._problem.objective import Signature, as_tuple, trace_on_data
+from jqn._problem.objective import Signature, as_tuple, evaluating, trace_on_data
 from jqn._problem.residuals import System, checked_residuals
 from jqn._pytree import PyTree, record, static, stored
 
@@ -167,7 +167,8 @@ def _call(function: Any, name: str, x: PyTree, args: tuple) -> tuple[Layout, lis
     if function is None:
         return None
     check_callable(function, name)
-    values = call_explained(function, name, x, *args)
+    with evaluating(x):
+        values = call_explained(function, name, x, *args)
     if values is not None and not any(map(np.size, jax.tree.leaves(values))):
         return None
     if any(getattr(leaf, "dtype", None) == np.dtype(bool) for leaf in jax.tree.leaves(values)):

@@ -5,7 +5,7 @@ This is the Metropolis chain of Kirkpatrick, Gelatt and Vecchi (1983), with symm
 
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -28,7 +28,7 @@ from jqn._problem.sampling import Key
 from jqn._pytree import PyTree, cond, record, select, static, stored
 from jqn._steps.line_search import LineSearch
 from jqn.solvers.derivative_free.method import DerivativeFree, untested_step
-from jqn.solvers.derivative_free.proposals import Axes, Widths
+from jqn.solvers.derivative_free.proposals import Axes, Widths, trace_proposal
 from jqn.solvers.quasi_newton.lbfgsb import LBFGSB
 
 __all__ = ["init", "run", "update"]
@@ -40,27 +40,6 @@ _CALIBRATION = 200
 _NEAR_SWEEPS = 15
 # It then cools steadily by the first factor, and by the second in a quench at the end.
 _COOLING, _QUENCH = math.log(1e3), math.log(1e12)
-
-
-def _trace_proposal(propose: Any, key: Key, held: Sequence[Array], problem: Problem) -> Traced:
-    """``propose`` as a function of a key's data and the flat x."""
-    layout = problem.layout
-    if not callable(propose):
-        raise TypeError(f"propose must be a function, called as propose(key, x), not {propose!r}.")
-
-    def flat(data: Array, x: Array) -> Array:
-        own_key = jax.random.wrap_key_data(data, impl=key.kind)
-        new = propose(own_key, layout.assemble(layout.unflatten(x), held))
-        leaves = layout.match(new, "What propose returns")
-        for leaf, variable in zip(leaves, layout.variables, strict=True):
-            if variable.dtype.kind in "biu" and jnp.result_type(leaf).kind not in "biu":
-                raise TypeError(
-                    f"propose returns {jnp.result_type(leaf)} where x0 has {variable.dtype}."
-                )
-        cast = [jnp.asarray(a, v.dtype) for a, v in zip(leaves, layout.variables, strict=True)]
-        return layout.flatten(cast, problem.dtype)
-
-    return trace(flat, problem.typed(key.data.shape, key.data.dtype), problem.typed((layout.size,)))
 
 
 @stored
@@ -280,7 +259,7 @@ def run(
     chain_key = Key.parse(key, "annealing")
 
     def make_method(problem: Problem) -> Annealing:
-        moves = _trace_proposal(propose, chain_key, held, problem) if is_discrete else None
+        moves = trace_proposal(propose, chain_key, held, problem) if is_discrete else None
         box = Box.everywhere(problem) if is_discrete else Box.parse(bounds, problem)
         temperatures = _parse_schedule(schedule, problem)
         return Annealing(box, chain_key, temperatures, moves, is_discrete, bool(polish))
@@ -324,7 +303,7 @@ def update(
             method = dataclasses.replace(method, schedule=_parse_schedule(schedule, problem))
         if propose is None:
             return method
-        moves = _trace_proposal(propose, method.key, state._held, problem)
+        moves = trace_proposal(propose, method.key, state._held, problem)
         return dataclasses.replace(method, propose=moves)
 
     how = define_smooth if method.polish else define_values

@@ -5,13 +5,17 @@ the width depends on where the chain is, apart from an adaptation that dies away
 temperature, so a proposal is as likely as its reverse.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._problem import Box
+from jqn._problem import Box, Problem
+from jqn._problem.program import Traced, trace
+from jqn._problem.sampling import Key
 from jqn._pytree import stored
 
 # The best fraction of moves to accept in one dimension (Gelman, Roberts and Gilks 1996).
@@ -151,3 +155,26 @@ class Axes(NamedTuple):
         vectors = self.vectors + count * rate * (parts * (spread * sample)[None] - self.vectors)
         is_due = (self._rows == turn)[:, None] & (step >= x.size)
         return new._replace(vectors=jnp.where(is_due, vectors, self.vectors))
+
+
+def trace_proposal(
+    propose: Any, key: Key, held: Sequence[Array], problem: Problem, name: str = "propose"
+) -> Traced:
+    """``propose`` as a function of a key's data and the flat x."""
+    layout = problem.layout
+    if not callable(propose):
+        raise TypeError(f"propose must be a function, called as propose(key, x), not {propose!r}.")
+
+    def flat(data: Array, x: Array) -> Array:
+        own_key = jax.random.wrap_key_data(data, impl=key.kind)
+        new = propose(own_key, layout.assemble(layout.unflatten(x), held))
+        leaves = layout.match(new, f"What {name} returns")
+        for leaf, variable in zip(leaves, layout.variables, strict=True):
+            if variable.dtype.kind in "biu" and jnp.result_type(leaf).kind not in "biu":
+                raise TypeError(
+                    f"propose returns {jnp.result_type(leaf)} where x0 has {variable.dtype}."
+                )
+        cast = [jnp.asarray(a, v.dtype) for a, v in zip(leaves, layout.variables, strict=True)]
+        return layout.flatten(cast, problem.dtype)
+
+    return trace(flat, problem.typed(key.data.shape, key.data.dtype), problem.typed((layout.size,)))

@@ -293,9 +293,16 @@ def run(
     >>> jqn.levenberg_marquardt.run(fun, [1.0, 1.0]).x.round(3).tolist()
     [2.0, 0.5]
     """
-    every = {**options, "jac": jac, "gtol": gtol, "mode": mode, "x_scale": x_scale}
+    every = {
+        **options,
+        "jac": jac,
+        "gtol": gtol,
+        "mode": mode,
+        "x_scale": x_scale,
+        "bounds": bounds,
+    }
     own = {"jac_sparsity": jac_sparsity, "matrix_free": matrix_free, "precond": precond}
-    own |= {"bounds": bounds, "loss": loss, "f_scale": f_scale, "size_limit": size_limit}
+    own |= {"loss": loss, "f_scale": f_scale, "size_limit": size_limit}
     make_method = functools.partial(LevenbergMarquardt.parse, every | own)
     return driver.run(make_method, fun, x0, args, every, define=define_system)
 

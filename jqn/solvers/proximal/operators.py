@@ -107,6 +107,15 @@ class FlatProx:
         """A constraint is taken to hold: every x comes from its projection."""
         return 0.0 if self.penalty is None else self.penalty(x)
 
+    def limits(self, like: Array) -> tuple[Array, Array] | None:
+        """If it is a box, its bounds are the projections of infinity."""
+        if self.penalty is not None or self.entrywise is None:
+            return None
+        lower, upper = (
+            self.operator(like + end, jnp.ones_like(like[0])) for end in (-np.inf, np.inf)
+        )
+        return lower, upper
+
     def into_domain(self, x: Array) -> Array:
         """x, or a point near it where g is finite."""
         if self.penalty is None:

@@ -191,6 +191,9 @@ class ProximalGradient(Method):
     def is_valid(self) -> Array:
         return self.prox.valid & is_valid_rate(self.learning_rate)
 
+    def limits(self, like: Array) -> tuple[Array, Array] | None:
+        return self.prox.limits(like)
+
     def project(self, x: Array) -> Array:
         return self.prox.into_domain(x)
 

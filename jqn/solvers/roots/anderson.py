@@ -40,6 +40,7 @@ _RISE, _PLAIN_RISE = 2.0, 16.0
 _LEAST_RADIUS = 4.0  # times the residuals' norm
 _PATIENCE = 200  # trials in which no residual falls by a tenth, before another attempt
 _RESOLVED = 64  # roundings of x in a step, for its change of the residuals to mean anything
+_GUARDED = Attempt.EQUILIBRATED  # the first attempt, which takes no step back against g(x) - x
 
 
 @stored
@@ -106,55 +107,72 @@ class Anderson(OpenMethod):
     ) -> Advance:
         eps, is_first, last, weights = system.eps, context.is_first, old.own, old.scaling.weights
         is_plain = old.attempts.is_at(Attempt.PLAIN) | (self.memory == 0)
-        is_guarded = old.attempts.is_at(Attempt.EQUILIBRATED)
+        is_guarded = old.attempts.is_at(_GUARDED)
         before, after = (norm(weights * point.detail.residuals) for point in (origin, trial))
         rise = jnp.where(last.is_accelerated | ~is_guarded, _RISE, _PLAIN_RISE)
         is_finite = jnp.isfinite(trial.value)
         moved = barrier(~is_first & is_finite & (is_plain | (after <= rise * before)))
         point, step = select(barrier(moved | is_first), trial, origin), trial.x - origin.x
-        length, (residuals, image, _) = norm(weights * step), point.detail
+        length = norm(weights * step)
 
         is_useful = ~is_first & is_finite & (after <= _PLAIN_RISE * before)
         mixing = last.mixing and last.mixing.clear_if(is_first)
         mixing = mixing and mixing.add(origin, trial, weights, length, moved, is_useful)
-        sizes = abs(point.x) + abs(residuals) + abs(old.attempts.start)
+        sizes = abs(point.x) + abs(point.detail.residuals) + abs(old.attempts.start)
         mixing, scaling, factor = with_scales_for(mixing, old.scaling, sizes, context)
-        radius = jnp.where(moved, jnp.maximum(last.radius, 2 * length), length / 4)
-        radius = jnp.where(last.is_accelerated, radius, last.radius) * factor
-        fraction = jnp.where(last.is_accelerated, 1, 0.25) * last.fraction
-        fraction = jnp.where(moved, jnp.minimum(1, 2 * last.fraction), fraction)
-        radius, fraction = jnp.where(is_first, 0, radius), jnp.where(is_first, 1, fraction)
-
-        damping = fraction * self.damping
-        is_accelerated = ~is_plain & (moved | ~last.is_accelerated) & ~is_first
-        x = image - (1 - damping) * residuals
-        if mixing is not None:
-            correction = mixing.correction(residuals, scaling.weights, damping)
-            misfits, scaled = scaling.weights * residuals, scaling.weights * correction
-            least = jnp.where(is_guarded, _LEAST_RADIUS * damping * norm(misfits), 0)
-            longest = jnp.where(radius > 0, jnp.maximum(radius, least), jnp.inf)
-            is_backward = is_guarded & (dot(damping * misfits + scaled, misfits) < 0)
-            longest = jnp.where(is_backward, jnp.minimum(longest, 2 * factor * length), longest)
-            share = jnp.where(is_backward, -1, 1) * jnp.minimum(1, longest / norm(scaled))
-            is_accelerated &= jnp.isfinite(share) & (norm(scaled) > 0)
-            x = jnp.where(is_accelerated, x + share * correction, x)
+        point = point._replace(detail=point.detail._replace(sizes=scaling.scales))
 
         change = norm(weights * (trial.detail.residuals - origin.detail.residuals))
         gain = jnp.maximum(length / jnp.maximum(change, eps * length), last.gain / 2)
         is_resolved = is_useful & (length > _RESOLVED * eps * norm(weights * point.x))
-        gain = jnp.where(is_first, 0, jnp.where(is_resolved, gain, last.gain))
-        rejections = jnp.where(moved | is_first, 0, last.rejections + 1)
-        own = AndersonState(mixing, x, is_accelerated, radius, fraction, rejections, gain)
-        point = point._replace(detail=point.detail._replace(sizes=scaling.scales))
-        found = _assess(
-            point, old._replace(own=own, scaling=scaling), moved, is_plain, context, eps
+        own = _with_new_limits(last, moved, is_first, length, factor)._replace(
+            mixing=mixing,
+            is_accelerated=~is_plain & (moved | ~last.is_accelerated) & ~is_first,
+            gain=jnp.where(is_first, 0, jnp.where(is_resolved, gain, last.gain)),
         )
+        own = self._with_next_trial(own, point, scaling.weights, is_guarded, factor * length)
+        state = old._replace(own=own, scaling=scaling)
+        found = _assess(point, state, moved, is_plain, context, eps)
         return found._replace(is_short=moved & self.is_short(step, point.x))
+
+    def _with_next_trial(
+        self, own: AndersonState, point: Point, weights: Array, is_guarded: Array, length: Array
+    ) -> AndersonState:
+        """The plain step, and as much of the correction as the radius allows."""
+        damping, residuals = own.fraction * self.damping, point.detail.residuals
+        x = point.detail.image - (1 - damping) * residuals
+        if own.mixing is None:
+            return own._replace(x=x)
+        correction = own.mixing.correction(residuals, weights, damping)
+        misfits, scaled = weights * residuals, weights * correction
+        least = jnp.where(is_guarded, _LEAST_RADIUS * damping * norm(misfits), 0)
+        longest = jnp.where(own.radius > 0, jnp.maximum(own.radius, least), jnp.inf)
+        is_backward = is_guarded & (dot(damping * misfits + scaled, misfits) < 0)
+        longest = jnp.where(is_backward, jnp.minimum(longest, 2 * length), longest)
+        share = jnp.where(is_backward, -1, 1) * jnp.minimum(1, longest / norm(scaled))
+        is_accelerated = own.is_accelerated & jnp.isfinite(share) & (norm(scaled) > 0)
+        x = jnp.where(is_accelerated, x + share * correction, x)
+        return own._replace(x=x, is_accelerated=is_accelerated)
 
     def solving_aids(self, problem: System, point: Point, is_active: Array) -> Aids:
         """A fixed point is often one of a family, as the potentials of Sinkhorn's iteration are."""
         sizes = point.detail.sizes
         return Aids((1 / sizes, sizes), may_be_singular=True)
+
+
+def _with_new_limits(
+    last: AndersonState, moved: Array, is_first: Array, length: Array, factor: Array
+) -> AndersonState:
+    """An accelerated trial changes the radius, and a plain one the fraction."""
+    radius = jnp.where(moved, jnp.maximum(last.radius, 2 * length), length / 4)
+    radius = jnp.where(last.is_accelerated, radius, last.radius) * factor
+    fraction = jnp.where(last.is_accelerated, 1, 0.25) * last.fraction
+    fraction = jnp.where(moved, jnp.minimum(1, 2 * last.fraction), fraction)
+    return last._replace(
+        radius=jnp.where(is_first, 0, radius),
+        fraction=jnp.where(is_first, 1, fraction),
+        rejections=jnp.where(moved | is_first, 0, last.rejections + 1),
+    )
 
 
 def _assess(

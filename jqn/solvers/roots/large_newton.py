@@ -169,12 +169,10 @@ class LargeNewton(BoundedOpenMethod):
             estimate=select(is_whole, last.estimate.after_step(), estimate),
         )
 
-        misfits, is_noise = abs(point.detail.residuals), _is_noise(point, scaling, eps)
-        is_rounding = misfits * eps <= relative_error(eps) * rounding
-        # A solve that is about to end needs no further step.
-        may_end = jnp.all(is_rounding) & own.estimate.is_exact(eps) & context.uses_defaults
-        may_end |= inf_norm(misfits) <= cast(Any, context.rules).gtol
-        may_end = (may_end & ~last.is_pending) | (context.is_last & moved)
+        is_noise = _is_noise(point, scaling, eps)
+        may_end = (_is_about_to_end(point, own, context, eps) & ~last.is_pending) | (
+            context.is_last & moved
+        )
         shorter, length = _shorter(last, fall), scaling.length(last.step)
         own = own._replace(radius=_next_radius(last, length, shorter, moved, is_first))
         is_damped = (own.rejections > _MOST_BACKTRACKS) & ~is_noise
@@ -223,6 +221,14 @@ class LargeNewton(BoundedOpenMethod):
         return own._replace(is_pending=jnp.zeros_like(is_flat), kept=kept), nfev
 
 
+def _is_about_to_end(point: Point, own: LargeNewtonState, context: Context, eps: float) -> Array:
+    """Such a solve needs no further step."""
+    misfits = abs(point.detail.residuals)
+    is_rounding = jnp.all(misfits * eps <= relative_error(eps) * own.rounding)
+    by_default = is_rounding & own.estimate.is_exact(eps) & context.uses_defaults
+    return by_default | (inf_norm(misfits) <= cast(Any, context.rules).gtol)
+
+
 def _assess(
     point: Point,
     state: RootState,
@@ -237,7 +243,7 @@ def _assess(
     is_noise, size = _is_noise(point, scaling, eps), scaling.length(point.x)
     is_stuck = (own.rejections >= MOST_REJECTIONS) | (is_noise & (own.rejections > 0))
     is_stuck |= jnp.all(point.x + own.step == point.x) & ~own.is_pending
-    is_refined = ~(is_noise & own.estimate.may_improve(eps))
+    is_refining = is_noise & own.estimate.may_improve(eps)
     is_rounding = misfits * eps <= relative_error(eps) * own.rounding
     # What is left is rounding. A pole has not fallen, and its slope does not hold.
     is_solved = is_rounding & is_regular & (4 * misfits <= state.history.highest)
@@ -250,10 +256,10 @@ def _assess(
         state,
         moved,
         is_stuck,
-        may_be_root=is_refined & (jnp.all(is_rounding) | is_tiny),
+        may_be_root=~is_refining & (jnp.all(is_rounding) | is_tiny),
         is_short=False,
         is_close=scaling.misfit(misfits) <= eps ** (2 / 3) * span,
-        is_root=is_refined & jnp.all(is_solved | (misfits == 0)),
+        is_root=~is_refining & jnp.all(is_solved | (misfits == 0)),
         is_regular=is_regular,
         is_doubtful=proves_nothing & ~(own.estimate.error <= eps ** (1 / 3)),
     )

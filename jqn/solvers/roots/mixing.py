@@ -47,10 +47,8 @@ class Mixing(NamedTuple):
         moved: Array,
         is_useful: Array,
     ) -> "Mixing":
-        image, residual = (
-            jnp.where(is_useful, after - before, 0)
-            for before, after in zip(origin.detail[1::-1], trial.detail[1::-1], strict=True)
-        )
+        image = jnp.where(is_useful, trial.detail.image - origin.detail.image, 0)
+        residual = jnp.where(is_useful, trial.detail.residuals - origin.detail.residuals, 0)
         residuals = set_row(self.residuals, self.slot, residual)
         is_new = jnp.arange(len(residuals), dtype=jnp.int32) == self.slot
         products = matvec(residuals, weights * (weights * residual))

@@ -42,7 +42,8 @@ class NewtonKrylov(LargeNewton):
             **usual,
             Status.NON_FINITE: usual[Status.NON_FINITE] + MATRIX_FREE_ADVICE,
             Status.NO_PROGRESS: usual[Status.NO_PROGRESS]
-            + " The linear solves may also have failed: give precond, or use jac_sparsity.",
+            + " The linear solves may also have failed: give precond, or use jac_sparsity,"
+            + " which also replaces a derivative that is NaN.",
         }
 
     def is_valid(self) -> Array:

@@ -225,14 +225,16 @@ def run(
     own = {"jac_sparsity": jac_sparsity, "matrix_free": matrix_free, "precond": precond}
 
     def make_method(system: System) -> BoundedOpenMethod:
-        pattern = parse_jacobian_options(own | {"size_limit": size_limit}, system)
+        pattern = parse_jacobian_options(
+            own | {"size_limit": size_limit}, system, "matrix_free=True or jqn.broyden for any"
+        )
         box = None if bounds is None else Box.parse(bounds, system)
         if matrix_free:
             inverse = Precond.parse(precond, system, system.outputs)
             return NewtonKrylov(inverse, box, system.has_transpose())
         return SparseNewton(pattern, box) if pattern else NewtonRaphson(system.size == 1, box=box)
 
-    every = {**options, "jac": jac, "mode": mode, "x_scale": x_scale}
+    every = {**options, "jac": jac, "mode": mode, "x_scale": x_scale, "bounds": bounds}
     return find_root(make_method, fun, x0, args, every)
 
 

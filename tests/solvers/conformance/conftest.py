@@ -15,6 +15,7 @@ A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
     parses   It takes ``bounds`` in all their spellings.
     leaps    One iteration is a whole subproblem, and may be all that it takes.
     blind    It uses no gradient. It has no ``gtol`` and finds half the digits, so its tests differ.
+    global   It spends a budget on a search of the whole space. It is blind, with tests of its own.
     map      It takes a map, and finds its fixed point.
     host     It factorises on the host, so its program cannot be exported.
     l1       It takes ``l1``, or that prox.
@@ -146,6 +147,10 @@ class FixedPoint(Solver):
     def update(self, fun, state, args=()):
         return super().update(self.descent(fun), state, args)
 
+    def spelt(self, options):
+        pairs = options.items()
+        return dict(("ftol", self.RATE * a) if key == "gtol" else (key, a) for key, a in pairs)
+
     def descent(self, fun):
         def g(x, *args):
             has_aux = isinstance(jax.eval_shape(lambda: fun(x, *args)), tuple)
@@ -215,6 +220,11 @@ SOLVERS = {
     "admm": Proximal(jqn.admm, "adapts roundoff own l1 leaps"),
     "nelder_mead": Solver(jqn.nelder_mead, "blind"),
     "annealing": Solver(jqn.annealing, "blind", key=jax.random.key(0)),
+    "cma_es": Solver(jqn.cma_es, "blind global", key=jax.random.key(0)),
+    "differential_evolution": Solver(
+        jqn.differential_evolution, "blind global", key=jax.random.key(0)
+    ),
+    "basinhopping": Solver(jqn.basinhopping, "blind global", key=jax.random.key(0)),
     "gauss_newton": System(jqn.gauss_newton, ""),
     "levenberg_marquardt": System(jqn.levenberg_marquardt, "own trees"),
     "matrix_free": System(jqn.levenberg_marquardt, "own looks", matrix_free=True),
@@ -239,6 +249,7 @@ def pytest_generate_tests(metafunc):
     fit = {name: solver for name, solver in SOLVERS.items() if needed - {"any"} <= solver.traits}
     if "any" not in needed:
         unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
+        unfit = set() if "global" in needed else unfit | {"global"}
         fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
     assert fit, f"no solver has the traits {needed}"
     first, *others = fit.values()

@@ -139,6 +139,8 @@ def check_same(problem, first, second):
 def test_random_convex_problems(solver, request):
     if "map" in solver.traits:
         pytest.skip("a gradient in any units makes no map; bench/honesty.py draws random maps")
+    if "global" in solver.traits:
+        pytest.skip("it succeeds only at the end of its budget; tests/bench draws such problems")
     rounds, solved, same = request.config.getoption("examples"), [], []
     for index in range(rounds):
         random = np.random.default_rng([zlib.crc32(request.node.callspec.id.encode()), index])

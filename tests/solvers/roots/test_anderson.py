@@ -151,3 +151,14 @@ def test_no_derivative_where_two_fixed_points_meet():
 def test_a_mistake_names_its_cause(g, options, error, words):
     with pytest.raises(error, match=words):
         anderson.run(g, np.ones(3), **options)
+
+
+@pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
+def test_a_tiny_variable_hides_no_other_from_the_derivative(mode):
+    rates, shifts = np.float32([0.5, 0.25]), np.float32([1, 1e-8])
+
+    def total(t):
+        x = anderson.run(lambda x: x * rates + shifts + t, np.zeros(2, np.float32)).x
+        return jnp.append(x, x.sum())
+
+    assert_allclose(mode(total)(np.float32(0)), [2, 4 / 3, 10 / 3], rtol=1e-4)

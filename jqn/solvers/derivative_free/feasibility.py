@@ -1,0 +1,51 @@
+"""How far the members of a population are from meeting the constraints, in no units.
+
+No random point meets an equality. So those hold within a level, which falls as the population
+closes in. See Takahama and Sakai (2006), "Constrained optimization by the ε constrained
+differential evolution with gradient-based mutation and feasible elites".
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jqn._pytree import stored
+
+_FALL = 0.8  # of the level, in a generation in which half of the members are within it
+
+
+def tolerance(eps: float) -> float:
+    """For an equality, relative to its typical violation in the first population."""
+    return max(1e-8, 64 * eps)
+
+
+@stored
+class Errors(NamedTuple):
+    """Of each member, with each constraint relative to its typical size."""
+
+    equalities: Array  # the largest
+    inequalities: Array  # the sum; infinite if the member is not finite
+
+    @classmethod
+    def of(cls, violations: Array, sizes: Array, is_equality: Array, is_usable: Array) -> "Errors":
+        relative = jnp.where(is_usable[:, None], violations, 0) / sizes[None]
+        inequalities = jnp.sum(jnp.where(is_equality[None], 0, relative), 1)
+        equalities = jnp.max(jnp.where(is_equality[None], relative, 0), 1)
+        return cls(equalities, jnp.where(is_usable, inequalities, np.inf))
+
+    def excess(self, level: Array | float) -> Array:
+        return self.inequalities + jnp.maximum(self.equalities - level, 0)
+
+    def next_level(self, level: Array, eps: float) -> Array:
+        within = jnp.mean((self.equalities <= level).astype(level.dtype))
+        # The members end at the edge of the level, which must then be inside the tolerance.
+        return jnp.where(within >= 0.5, jnp.maximum(_FALL * level, tolerance(eps)), level)
+
+
+def typical_sizes(values: Array, is_usable: Array) -> Array:
+    """The median magnitude of each constraint in a population, which no outlier inflates."""
+    ordered = jnp.sort(jnp.where(is_usable[:, None], abs(values), np.inf), 0)
+    sizes = ordered[jnp.sum(is_usable, dtype=np.int32) // 2]
+    return jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1)
