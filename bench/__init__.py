@@ -1,1 +1,1 @@
-"""Benchmarks of jqn beside its peers. Run them from the checkout: ``python -m bench.speed``."""
+"""Benchmarks of jqn beside its peers. From the checkout, ``python -m bench`` lists them."""

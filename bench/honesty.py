@@ -24,7 +24,7 @@ import optax
 import scipy.optimize
 
 import jqn
-from bench.known_answers import FAMILIES, Case, draw
+from bench.problems.known_answers import FAMILIES, Case, draw
 
 TOLERANCES = {"float32": 1e-4, "float64": 1e-8}
 _ROUNDINGS = 10

@@ -1,8 +1,11 @@
 """Optimisation solvers for JAX that work under ``jit``, ``vmap`` and ``grad``."""
 
+import importlib as _importlib
 import sys as _sys
+from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from jqn import optax, plot, prox
+from jqn._errors.hesse import Errors, errors
 from jqn._external.function import external
 from jqn._implicit import implicit
 from jqn._loop.callback import Iterate
@@ -44,22 +47,32 @@ from jqn.solvers.proximal import admm, projected_gradient, proximal_gradient
 from jqn.solvers.quasi_newton import bfgs, dfp, lbfgs, lbfgsb, olbfgs, owlqn, sr1, ssbroyden
 from jqn.solvers.roots import anderson, brent, broyden, newton_raphson, secant
 
+if _TYPE_CHECKING:
+    from jqn import optimize
+
 __all__ = [
-    "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam", "adamw",
-    "admm", "anderson", "annealing", "augmented_lagrangian", "basinhopping", "bfgs",
-    "block_descent", "brent", "broyden", "cma_es", "dfp", "differential_evolution", "external",
-    "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs", "lbfgsb",
-    "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead", "newton",
-    "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "owlqn", "penalty", "plot",
-    "projected_gradient", "prox", "proximal_gradient", "qp", "restore", "rmsprop", "root",
-    "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1", "ssbroyden", "subgradient",
-    "unpickle",
+    "Errors", "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam",
+    "adamw", "admm", "anderson", "annealing", "augmented_lagrangian", "basinhopping", "bfgs",
+    "block_descent", "brent", "broyden", "cma_es", "dfp", "differential_evolution", "errors",
+    "external", "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs",
+    "lbfgsb", "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead",
+    "newton", "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "optimize", "owlqn",
+    "penalty", "plot", "projected_gradient", "prox", "proximal_gradient", "qp", "restore",
+    "rmsprop", "root", "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1",
+    "ssbroyden", "subgradient", "unpickle",
 ]  # fmt: skip
 __version__ = "0.1.0"
 
 # A solver lives in its family's folder, and is imported as jqn.lbfgs, the way that os.path is.
-for _name in __all__:
-    if hasattr(_solver := globals()[_name], "run"):
+for _name, _solver in list(globals().items()):
+    if _name in __all__ and hasattr(_solver, "run"):
         _solver.__name__ = f"jqn.{_name}"
         _sys.modules[_solver.__name__] = _solver
 _old_names.install_modules(_TAGGED)
+
+
+def __getattr__(name: str) -> object:
+    """`jqn.optimize` imports ``scipy.optimize``, which is slow, so it waits until it is used."""
+    if name != "optimize":
+        raise AttributeError(f"module 'jqn' has no attribute {name!r}")
+    return _importlib.import_module("jqn.optimize")

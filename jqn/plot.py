@@ -10,11 +10,15 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jqn._errors.hesse import Errors
+from jqn._errors.profiles import limits as profile_limits
+from jqn._errors.profiles import rises
+from jqn._external.differences import jacobian
 from jqn._loop import Result
 from jqn._loop.trace import Trace
 from jqn._problem.objective import as_tuple
 
-__all__ = ["convergence", "path", "performance_profile"]
+__all__ = ["convergence", "fit", "path", "performance_profile", "profiles"]
 
 _GRID, _LEVELS = 200, 16
 _STYLES = ("-", "--", "-.", ":")  # so that curves differ in print too
@@ -146,6 +150,95 @@ def performance_profile(costs: Mapping[str, Sequence[float]], *, ax: Any = None)
     return _finished(ax, "cost, in multiples of the least", "share of problems solved")
 
 
+def fit(
+    f: Callable[..., Any],
+    xdata: Any,
+    ydata: Any,
+    parameters: Any,
+    covariance: Any = None,
+    sigma: Any = None,
+    *,
+    ax: Any = None,
+) -> Any:
+    """Plot data with a fitted curve and its band of one standard deviation, over the residuals.
+
+    The arguments are those and the results of `jqn.optimize.curve_fit`, for one variable x. The
+    band is √(gᵀ·covariance·g), for the curve's gradient g by its parameters. ``ax`` is a pair.
+
+    >>> import numpy as np
+    >>> import jqn
+    >>> def line(x, slope):
+    ...     return slope * x
+    >>> x, y = np.arange(4), np.array([0.1, 0.9, 2.2, 2.9])
+    >>> curve, residuals = jqn.plot.fit(line, x, y, *jqn.optimize.curve_fit(line, x, y))
+    >>> residuals.get_ylabel()
+    'residual'
+    """
+    x, y = (np.ma.filled(np.ma.array(data, float), np.nan) for data in (xdata, ydata))
+    if x.ndim != 1 or x.shape != y.shape:
+        raise ValueError(f"fit needs vectors of one length, not of shapes {x.shape} and {y.shape}.")
+    p, grid = np.asarray(parameters, float), np.linspace(np.nanmin(x), np.nanmax(x), 2 * _GRID)
+    if sigma is not None:
+        sigma = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else np.asarray(sigma) + 0 * x
+
+    def curve(p: np.ndarray, at: np.ndarray = grid) -> np.ndarray:
+        with jax.enable_x64(True):  # The band takes differences, which serve a NumPy model too.
+            return np.asarray(f(at, *p), float) + 0 * at
+
+    top, bottom = _panels(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1)) if ax is None else ax
+    points = {"fmt": "o", "color": "0.2", "markersize": 3, "elinewidth": 0.8}
+    top.errorbar(x, y, sigma, label="data", **points)
+    top.plot(grid, curve(p), color="C0", label="fit", zorder=3)
+    if covariance is not None and np.all(np.isfinite(covariance)):
+        slopes = jacobian(curve, p, curve(p), (p - np.inf, p + np.inf), np.finfo(float).eps)
+        band = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
+        top.fill_between(grid, curve(p) - band, curve(p) + band, alpha=0.3, label="±1σ")
+    bottom.axhline(0, color="C0")
+    bottom.errorbar(x, (y - curve(p, x)) / (1 if sigma is None else sigma), **points)
+    return _finished(top, "", "y"), _finished(
+        bottom, "x", "residual" if sigma is None else "residual / σ"
+    )
+
+
+def profiles(errors: Errors, names: Sequence[str] | None = None, *, ax: Any = None) -> Any:
+    """Plot each parameter's profile likelihood out to 2.5σ, beside the parabola of its Hessian.
+
+    The shaded range is the interval of 1σ. ``ax`` has one axes for each parameter.
+
+    >>> import jax.numpy as jnp
+    >>> import jqn
+    >>> def fun(rate):
+    ...     return rate - 9 * jnp.log(rate)
+    >>> errors = jqn.errors(fun, jqn.lbfgs.run(fun, 5.0))
+    >>> jqn.plot.profiles(errors, ["rate"])[0].get_xlabel()
+    'rate'
+    """
+    if errors.success.ndim or not errors.success:
+        raise ValueError(f"profiles needs the errors of one fit that has succeeded. {errors!r}")
+    x, widths = np.asarray(errors._likelihood.x), np.asarray(errors._likelihood.widths)
+    inner, outer = (np.asarray(errors._for_each(profile_limits, x.dtype.type(s))) for s in (1, 2.5))
+    outer = np.where(np.isfinite(outer), outer, x + np.array([[-5], [5]]) * widths)
+    positions = np.linspace(outer[0], outer[1], 41, axis=1).astype(x.dtype)
+    heights, columns = np.asarray(errors._for_each(rises, positions)), min(x.size, 3)
+    rows = -(-x.size // columns)
+    panels = (
+        _panels(rows, columns, (3 * columns, 2.6 * rows), sharey=True)
+        if ax is None
+        else np.ravel(ax)
+    )
+    for index, (panel, at) in enumerate(zip(panels, positions, strict=False)):
+        panel.plot(at, heights[index], label="profile")
+        if errors.covariance[index, index] > 0:
+            panel.plot(at, ((at - x[index]) / widths[index]) ** 2, "--", label="Hessian")
+        panel.axvspan(*np.clip(inner[:, index], at[0], at[-1]), color="0.9")
+        panel.set(xlabel=names[index] if names else f"x[{index}]", ylim=(0, 6.5))
+        panel.set_ylabel("rise / up" if index % columns == 0 else "")
+    panels[0].legend()
+    for unused in panels[x.size :] if ax is None else ():
+        unused.remove()
+    return panels[: x.size]
+
+
 def _traces(solves: Solves, needed: str) -> list[tuple[str | None, Any]]:
     if isinstance(solves, Result | Trace):
         solves = [solves]
@@ -168,13 +261,17 @@ def _points(trace: Trace) -> np.ndarray:
 
 
 def _axes(ax: Any) -> Any:
-    if ax is not None:
-        return ax
+    return _panels(1, 1, (6.4, 4))[0] if ax is None else ax
+
+
+def _panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError:
         raise ImportError("jqn.plot needs matplotlib: pip install matplotlib") from None
-    return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    return np.ravel(
+        pyplot.subplots(rows, columns, figsize=size, layout="constrained", **options)[1]
+    )
 
 
 def _style(index: int, members: int) -> dict[str, Any]:

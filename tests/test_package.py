@@ -98,7 +98,7 @@ SOLVERS = [name for name in MODULES if hasattr(getattr(jqn, name), "run")]
 
 @pytest.mark.quick
 def test_each_public_module_is_imported_by_its_short_name():
-    assert len(SOLVERS) == len(MODULES) - len(["optax", "plot", "prox"]) >= 34
+    assert len(SOLVERS) == len(MODULES) - len(["optax", "optimize", "plot", "prox"]) >= 34
     for name in MODULES:
         module, scope = getattr(jqn, name), {}
         exec(f"import jqn.{name}\nfrom jqn.{name} import *", scope)

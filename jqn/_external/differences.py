@@ -15,6 +15,7 @@ _LEAST_CHANGE, _GOAL_CHANGE = 1e-1, 1e1  # times eps^⅔ of the terms of f, whic
 _MOST_BEND, _GOAL_BEND = 1e-4, 1e-8
 
 
+@np.errstate(all="ignore")
 def jacobian(
     function: Callable[[np.ndarray], np.ndarray],
     x: np.ndarray,

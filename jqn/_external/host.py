@@ -99,8 +99,7 @@ class Call:
 
         value, eps = self.derivative(inner, arrays, bounds)
         lower, upper = bounds if is_by_x else np.array([[-np.inf], [np.inf]]) + 0 * x
-        with np.errstate(all="ignore"):
-            found = differences.jacobian(_with_usual_warnings(at), x, value, (lower, upper), eps)
+        found = differences.jacobian(_with_usual_warnings(at), x, value, (lower, upper), eps)
         return found, eps ** (2 / 3)
 
     def _given_jacobian(self, arrays: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, float]:

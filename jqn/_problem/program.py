@@ -64,6 +64,11 @@ class Program:
         return any(equation.primitive.name == EXTERNAL for equation in equations(self.jaxpr))
 
     @property
+    def has_while_loop(self) -> bool:
+        """Reverse mode cannot differentiate one."""
+        return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
+
+    @property
     def has_opaque_derivative(self) -> bool:
         """Whether an equal program could still have another derivative."""
         return any(has_foreign_rule(equation) for equation in equations(self.jaxpr))

@@ -34,11 +34,7 @@ _HINTS = {
 }
 
 
-def find_solver(
-    method: Any, solvers: Mapping[str, ModuleType], nearest: Mapping[str, str]
-) -> ModuleType:
-    """``nearest`` names a method of jqn's for each of scipy's that jqn does not have."""
-
+def find_solver(method: Any, solvers: Mapping[str, ModuleType]) -> ModuleType:
     def spelt(name: str) -> str:
         return name.lower().replace("_", "-")
 
@@ -46,9 +42,9 @@ def find_solver(
     known = {spelt(key): key for key in solvers}
     if name in known:
         return solvers[known[name]]
-    close = difflib.get_close_matches(name, [*known, *nearest], 1, cutoff=0)[0]
+    close = difflib.get_close_matches(name, list(known), 1, cutoff=0)[0]
     raise ValueError(
-        f"jqn has no method {method!r}. The nearest is {nearest.get(close) or known[close]!r}; "
+        f"jqn has no method {method!r}. The nearest is {known[close]!r}; "
         "or leave method out, and jqn chooses."
     )
 

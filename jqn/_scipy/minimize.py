@@ -25,7 +25,8 @@ from jqn.solvers.quasi_newton import bfgs, lbfgs, lbfgsb
 _OWN = """
 lbfgs lbfgsb owlqn bfgs dfp sr1 ssbroyden newton newton_cg saddle_free_newton gradient_descent
 block_descent subgradient first_order sgd adagrad rmsprop adadelta adam adamw proximal_gradient
-projected_gradient admm augmented_lagrangian penalty sqp nelder_mead annealing
+projected_gradient admm augmented_lagrangian penalty sqp nelder_mead annealing nonlinear_cg cma_es
+differential_evolution basinhopping
 """
 _SCIPYS = {
     "BFGS": "bfgs",
@@ -35,15 +36,15 @@ _SCIPYS = {
     "Nelder-Mead": "nelder_mead",
     "Newton-CG": "newton_cg",
     "trust-ncg": "newton_cg",
-}
-_NEAREST = {
-    "cg": "L-BFGS-B",
-    "tnc": "L-BFGS-B",
-    "powell": "Nelder-Mead",
+    "trust-krylov": "newton_cg",
     "dogleg": "newton",
     "trust-exact": "newton",
-    "trust-krylov": "trust-ncg",
-} | dict.fromkeys(["slsqp", "trust-constr", "cobyla", "cobyqa"], "augmented_lagrangian")
+    "CG": "nonlinear_cg",
+    "TNC": "lbfgsb",
+    "SLSQP": "sqp",
+    "trust-constr": "sqp",
+} | dict.fromkeys(["Powell", "COBYLA", "COBYQA"], "nelder_mead")
+_LARGEST_SQP = 1000  # unknowns. Its matrices are dense.
 _SIMPLEX_TOLERANCE = 1e-4  # scipy's default xatol and fatol
 _NAMES = {
     "maxcor": "memory",
@@ -76,10 +77,9 @@ def minimize(
     nearest thing it can. Each solver's own docstring has its formula and paper.
 
     Args:
-        method: In any letter case: "L-BFGS-B", "BFGS", "Newton-CG", "trust-ncg", "Nelder-Mead", or
-            the name or module of a minimiser of jqn's. By default it is `jqn.augmented_lagrangian`
-            with constraints, else `jqn.lbfgsb` with bounds, else `jqn.newton_cg` with a Hessian,
-            and else `jqn.lbfgs`.
+        method: In any letter case, one of scipy's; or the name or module of a minimiser of jqn's.
+            By default it is `jqn.augmented_lagrangian` with constraints, else `jqn.lbfgsb` with
+            bounds, else `jqn.newton_cg` with a Hessian, and else `jqn.lbfgs`.
         jac: A function, or ``True``. Anything that asks for differences gets the exact gradient.
         bounds: A ``(min, max)`` for each unknown, with ``None`` for no bound; or a ``Bounds``.
         constraints: scipy's dicts, ``LinearConstraint`` or ``NonlinearConstraint``.
@@ -97,11 +97,29 @@ def minimize(
     >>> jqn.minimize(fun, [2, 0], bounds=[(0, None), (0, 2)]).x.round(3).tolist()
     [1.0, 2.0]
     """
-    x0, options = calls.as_vector(x0), dict(options or {})
-    given = {"jac": calls.derivative(jac), "hess": calls.derivative(hess), "hessp": hessp}
+    x0, derivatives = calls.as_vector(x0), {"jac": jac, "hess": hess, "hessp": hessp}
+    solver, own = translate(x0, method, derivatives, bounds, constraints, tol, callback, options)
+    return driver.call_unchecked(solver.run, _scalar(fun), x0, args, **own)
+
+
+def translate(
+    x0: PyTree,
+    method: Any,
+    derivatives: Mapping[str, Any],
+    bounds: Any,
+    constraints: Any,
+    tol: Any,
+    callback: Any,
+    options: Mapping[str, Any] | None,
+) -> tuple[ModuleType, dict[str, Any]]:
+    """The solver for scipy's arguments, and its options."""
+    options, given = (
+        dict(options or {}),
+        {name: calls.derivative(a) for name, a in derivatives.items()},
+    )
     given |= {"bounds": from_pairs(bounds, x0), **from_objects(constraints)}
     given = {name: value for name, value in given.items() if value is not None}
-    solver = _chosen(given, options) if method is None else _named(method)
+    solver = _chosen(given, options) if method is None else _named(method, given, x0)
     takes = inspect.signature(solver.run).parameters
     for name in given.keys() - takes.keys():
         what = "constraints" if name in ("eq", "ineq") else name
@@ -119,14 +137,17 @@ def minimize(
     for parameter in (takes[name] for name in takes.keys() - options.keys()):
         if parameter.kind == parameter.KEYWORD_ONLY and parameter.default is parameter.empty:
             raise TypeError(f"{solver.__name__} needs options={{{parameter.name!r}: ...}}.")
-    options = calls.translated(solver, options, _NAMES)
-    return calls.solve(solver, _scalar(fun), x0, args, options, rules)
+    return solver, calls.translated(solver, options, _NAMES) | rules
 
 
-def _named(method: Any) -> ModuleType:
+def _named(method: Any, given: Mapping[str, Any], x0: PyTree) -> ModuleType:
     names = {name: name for name in _OWN.split()} | _SCIPYS
+    if "eq" in given:  # No local solver takes constraints and no derivatives.
+        names |= dict.fromkeys(["COBYLA", "COBYQA"], "sqp")
+    if sum(map(np.size, jax.tree.leaves(x0))) > _LARGEST_SQP and "hess" not in given:
+        names |= {name: "augmented_lagrangian" for name in _SCIPYS if names[name] == "sqp"}
     solvers = {key: importlib.import_module(f"jqn.{name}") for key, name in names.items()}
-    return calls.find_solver(method, solvers, _NEAREST)
+    return calls.find_solver(method, solvers)
 
 
 def _chosen(given: Mapping[str, Any], options: Mapping[str, Any]) -> ModuleType:
@@ -152,7 +173,7 @@ def _take_tolerances(
         for name in ("xatol", "fatol"):
             default(name, _SIMPLEX_TOLERANCE if tol is None and is_given else tol)
         return {} if options["xatol"] is None else {driver.RULES: SimplexRules.parse}
-    is_trust_region = str(method).lower().replace("_", "-") == "trust-ncg"
+    is_trust_region = str(method).lower().replace("_", "-") in ("trust-ncg", "trust-krylov")
     is_newton_cg = solver is newton_cg and method is not None and not is_trust_region
     default("xtol" if is_newton_cg else "gtol", tol)
     if is_trust_region and options["gtol"] is not None:
@@ -161,6 +182,7 @@ def _take_tolerances(
     # Where gtol is scipy's only test, a solve that cannot meet it fails there too.
     tests_steps = is_newton_cg or solver in (lbfgsb, augmented_lagrangian)
     tests_steps |= solver is lbfgs and method is not None
+    tests_steps |= str(method).lower() in ("slsqp", "trust-constr", "cobyla", "cobyqa")
     if not (tests_steps or (solver in (bfgs, lbfgs, newton_cg) and options["gtol"] is None)):
         return {}
     default("xtol", options.pop("xrtol", None))

@@ -20,16 +20,21 @@ from jqn._scipy.tolerances import FitRules, RootRules
 from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
 from jqn.solvers.roots import broyden, newton_raphson
 
-_FITTERS = {
-    "lm": levenberg_marquardt,
-    "levenberg_marquardt": levenberg_marquardt,
-    "gauss_newton": gauss_newton,
-}
-_NEAREST_FITTERS = {"trf": "lm", "dogbox": "lm"}
-_FINDERS = {"newton_raphson": newton_raphson, "broyden": broyden, "broyden1": broyden}
-_NEAREST_FINDERS = dict.fromkeys(["hybr", "lm", "krylov"], "newton_raphson") | dict.fromkeys(
-    ["broyden2", "anderson", "linearmixing", "diagbroyden", "excitingmixing", "df-sane"], "broyden1"
+_FITTERS = dict.fromkeys(["lm", "trf", "dogbox", "levenberg_marquardt"], levenberg_marquardt)
+_FITTERS["gauss_newton"] = gauss_newton
+SCIPYS_FINDERS = dict.fromkeys(["hybr", "lm", "krylov"], newton_raphson) | dict.fromkeys(
+    [
+        "broyden1",
+        "broyden2",
+        "anderson",
+        "linearmixing",
+        "diagbroyden",
+        "excitingmixing",
+        "df-sane",
+    ],
+    broyden,
 )
+_FINDERS = {"newton_raphson": newton_raphson, "broyden": broyden, **SCIPYS_FINDERS}
 _NAMES = {"max_nfev": "maxfev", "verbose": "progress", "disp": "progress"}
 _BROYDEN_FATOL = float(np.finfo(float).eps) ** (1 / 3)  # scipy's default
 
@@ -56,7 +61,7 @@ def least_squares(
 
     Args:
         bounds: ``(lower, upper)``, or a ``Bounds``.
-        method: "lm", which is the default and takes bounds and losses too; or "gauss_newton".
+        method: Any of scipy's, which all take bounds and losses here; or "gauss_newton".
         ftol: Stop when a step changes the cost by less than this share of it.
         xtol: Stop when a step changes each variable by less than this share of it.
         gtol: Stop when the gradient is this small, and so is the cosine between the residuals
@@ -71,7 +76,7 @@ def least_squares(
     >>> jqn.least_squares(fun, [2, 2]).x.round(3).tolist()
     [1.0, 1.0]
     """
-    solver = calls.find_solver(method or "lm", _FITTERS, _NEAREST_FITTERS)
+    solver = calls.find_solver(method or "lm", _FITTERS)
     if isinstance(options.get("x_scale"), str) and options["x_scale"] == "jac":
         del options["x_scale"]
     if (linear := options.pop("tr_solver", None)) is not None:
@@ -81,7 +86,7 @@ def least_squares(
     x0, jac = calls.as_vector(x0), calls.derivative(jac)
     args = calls.unpacked(args, functools.partial(fun, **kwargs) if kwargs else fun)
     if kwargs:
-        fun, jac = (_with_keywords(f) if callable(f) else f for f in (fun, jac))
+        fun, jac = (with_keywords(f) if callable(f) else f for f in (fun, jac))
         args = (*args, dict(kwargs))
     bounds = plain(bounds)
     if isinstance(bounds, tuple | list) and hasattr(x0, "shape"):
@@ -91,7 +96,7 @@ def least_squares(
     return calls.solve(solver, fun, x0, args, calls.translated(solver, options, _NAMES), rules)
 
 
-def _with_keywords(function: Fun) -> Fun:
+def with_keywords(function: Fun) -> Fun:
     """The keywords come last in ``args``, so that their data is treated as any other is."""
     return lambda x, *args: function(x, *args[:-1], **args[-1])
 
@@ -112,7 +117,7 @@ def root(
     cannot honour is an error that names the nearest thing it can.
 
     Args:
-        method: "newton_raphson", which is the default; or "broyden1".
+        method: Any of scipy's; "newton_raphson", which is the default; or "broyden".
         tol: ``xtol``: stop when a step changes each variable by less than this share of it.
         callback: ``callback(x, residuals)``. It may raise ``StopIteration``.
         options: ``xtol`` and ``xatol`` bound the step, ``fatol`` the residuals, and ``ftol`` their
@@ -123,8 +128,10 @@ def root(
     >>> jqn.root(lambda x: x**3 - 8, 1.0).x.round(3).tolist()
     [2.0]
     """
-    solver = calls.find_solver(method or "newton_raphson", _FINDERS, _NEAREST_FINDERS)
+    solver = calls.find_solver(method or "newton_raphson", _FINDERS)
     x0, options = calls.as_vector(x0), dict(options or {})
+    if str(method).lower() == "krylov":
+        options["matrix_free"] = True
     rules = _take_tolerances(solver, tol, options, x0)
     options |= {
         "jac": calls.derivative(jac),

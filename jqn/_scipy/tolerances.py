@@ -165,6 +165,16 @@ class RootRules(ScipyRules):
         return [(holds & is_converging, Status.CONVERGED_XTOL)]
 
 
+@record
+class FixedPointRules(ScipyRules):
+    """``xtol`` bounds the change that the map makes, as a share of each variable."""
+
+    def small_changes(self, change: Change, x_size: Array) -> Cases:
+        point = change.details[1].point
+        is_short = jnp.all(abs(point.detail.residuals) <= self.given["xtol"] * abs(point.x))
+        return [(is_short, Status.CONVERGED_XTOL)]
+
+
 def _steps_near_root(change: Change) -> tuple[Array, Array]:
     """How far each variable is still moving, and whether that is toward a root of each equation."""
     old, step, measures = change.details

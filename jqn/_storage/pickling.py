@@ -69,6 +69,7 @@ def _tag(item: Any) -> str:
 def _reduce(instance: Any, protocol: int) -> Any:
     if TAGGED.get(_tag(type(instance))) is not type(instance):
         return object.__reduce_ex__(instance, protocol)  # It is of a caller's own subclass.
+    instance = instance._to_store() if hasattr(instance, "_to_store") else instance
     if dataclasses.is_dataclass(instance):
         fields = [getattr(instance, field.name) for field in dataclasses.fields(instance)]
     else:

@@ -26,6 +26,24 @@ class ScaleByLBFGSState(NamedTuple):
     last_updates: Array
     history: History
 
+    @property
+    def diff_params_memory(self) -> Array:
+        """The changes of the flattened parameters, under optax's name and in its order."""
+        return self._in_optax_order(self.history.ring.s)
+
+    @property
+    def diff_updates_memory(self) -> Array:
+        """The same for the gradient."""
+        return self._in_optax_order(self.history.ring.y)
+
+    @property
+    def weights_memory(self) -> Array:
+        """1 / sᵀy for each pair, and 0 for one that was skipped."""
+        return self._in_optax_order(self.history.ring.rho)
+
+    def _in_optax_order(self, rows: Array) -> Array:
+        return jnp.roll(rows, self.count - 1 - self.history.ring.taken, 0)
+
 
 def scale_by_lbfgs(
     memory_size: int = 10, scale_init_precond: bool = True

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bench import honesty
-from bench.known_answers import FAMILIES, draw
+from bench.problems.known_answers import FAMILIES, draw
 
 # One of each kind of step, in the harder precision; and the default solvers in the other too.
 NAMES = ["lbfgs", "bfgs", "newton_cg", "lbfgsb", "owlqn", "admm", "augmented_lagrangian"]

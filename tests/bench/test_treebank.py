@@ -1,6 +1,6 @@
 import pytest
 
-from bench import treebank
+from bench.problems import treebank
 
 TEXT = "New York\tPROPN\nsleeps\tVERB\n\n\ncafé NOUN\n"
 

@@ -94,3 +94,16 @@ def test_a_value_fn_of_the_whole_model_is_explained():
     known = {"value": 1.0, "grad": params, "value_fn": lambda model: model(jnp.ones(2))[0]}
     with pytest.raises(TypeError, match=r"value_fn.*eqx\.combine"):
         optimizer.update(params, optimizer.init(params), params, **known)
+
+
+def test_the_pairs_have_optaxs_names_and_order():
+    """BlackJAX's Pathfinder reads them so."""
+    states = []
+    for scale in (optax.scale_by_lbfgs(3), jqn.optax.scale_by_lbfgs(3)):
+        points = np.random.default_rng(0).normal(size=(6, 4))
+        state = scale.init(points[0])
+        for x in points:
+            _, state = scale.update(np.sinh(x), state, x)
+        states.append(state)
+    for name in ("diff_params_memory", "diff_updates_memory", "weights_memory"):
+        assert_allclose(*(getattr(state, name) for state in states))

@@ -33,6 +33,7 @@ def circle(x, radius=1.0):
         {"bounds": Bounds([-2, 0], [0.5, 2]), "options": {"maxcor": 5, "maxfun": 900, "maxls": 20}},
         {"bounds": [(-0.5, 0.5)], "jac": "3-point"},
         {"method": "NELDER-MEAD", "options": {"xatol": 1e-8, "fatol": 1e-8, "adaptive": True}},
+        {"method": "SLSQP", "constraints": {"type": "ineq", "fun": circle}, "tol": 1e-12},
         {"method": "Newton-CG", "jac": gradient, "hess": jax.hessian(rosenbrock), "tol": 1e-10},
         {"constraints": {"type": "ineq", "fun": circle, "args": (0.9,)}, "tol": 1e-10},
         {
@@ -120,8 +121,7 @@ def test_callbacks_in_both_of_scipys_forms():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        ({"method": "Powell"}, "nearest is 'Nelder-Mead'"),
-        ({"method": "SLSQP"}, "nearest is 'augmented_lagrangian'"),
+        ({"method": "Powel"}, "nearest is 'Powell'"),
         ({"method": "LBFGS-B"}, "nearest is '(L-BFGS-B|lbfgsb)'"),
         ({"options": {"maxitr": 3}}, "nearest is 'maxiter'"),
         ({"options": {"eps": 1e-8}}, "differentiates exactly"),
@@ -178,14 +178,14 @@ def test_least_squares_agrees_with_scipy():
         assert_allclose(ours.jac, np.stack([decay, -ours.x[0] * t * decay], 1))
         if "loss" not in call:  # With a robust loss, scipy returns a weighted Jacobian.
             assert_allclose(ours.jac, theirs.jac, atol=1e-5)
-    with pytest.raises(ValueError, match="nearest is 'lm'"):
-        jqn.least_squares(jnp.sin, [1.0], method="dogbox")
+    with pytest.raises(ValueError, match="nearest is 'dogbox'"):
+        jqn.least_squares(jnp.sin, [1.0], method="dogleg")
     with pytest.raises(ValueError, match="x_scale must be positive"):
         jqn.least_squares(jnp.sin, [1.0], x_scale=[-2.0])
     assert_allclose(jqn.least_squares(jnp.sin, [3.0], x_scale=[2.0]).x, np.pi)
 
 
-@pytest.mark.parametrize("method", [None, "Broyden1"])
+@pytest.mark.parametrize("method", [None, "Broyden1", "hybr"])
 def test_root_agrees_with_scipy(method):
     def fun(x, c):
         return [x[0] + c * (x[0] - x[1]) ** 3 - 1, c * (x[1] - x[0]) ** 3 + x[1]]

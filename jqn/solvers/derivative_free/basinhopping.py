@@ -64,6 +64,7 @@ class Chains(NamedTuple):
     log_gap: Array  # the mean of log|Δf| between two minima
     gaps: Array  # how many that mean is of
     hops: Array
+    failures: Array  # of the local solver
 
 
 @record
@@ -111,7 +112,7 @@ class BasinHopping(DerivativeFree):
         reach = shared.first_scales(typical, self.box, self.reach)
         rows, values = jnp.tile(x[None], (self.chains, 1)), jnp.full(self.chains, np.inf, x.dtype)
         if previous is None:
-            return Chains(rows, values, reach, zero + 1, zero, zero, jnp.int32(0))
+            return Chains(rows, values, reach, zero + 1, zero, zero, jnp.int32(0), jnp.int32(0))
         return previous._replace(x=rows, values=values)
 
     def step(self, problem: Problem, point: Point, chains: Chains, context: Context) -> Step:
@@ -135,6 +136,7 @@ class BasinHopping(DerivativeFree):
         adapted = _adapt(chains, values, is_accepted, problem.eps)
         chains = select(self._is_long(chains), chains, adapted)._replace(
             hops=chains.hops + 1,
+            failures=chains.failures + jnp.sum(~points.detail.has_converged, dtype=np.int32),
             x=jnp.where((is_accepted & (values < np.inf))[:, None], points.x, chains.x),
             values=jnp.where(is_accepted, values, chains.values),
         )

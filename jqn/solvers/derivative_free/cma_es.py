@@ -22,7 +22,7 @@ from jqn._problem import Args, Box, Common, Fun, Point, Problem
 from jqn._problem.objective import define_values
 from jqn._problem.options import checked_x_scale
 from jqn._problem.sampling import Key
-from jqn._pytree import PyTree, record, select, static, stored, while_loop
+from jqn._pytree import PyTree, cond, record, select, static, stored, while_loop
 from jqn.solvers.derivative_free import population as shared
 from jqn.solvers.derivative_free.cma_rates import Rates
 from jqn.solvers.derivative_free.folding import fold
@@ -35,6 +35,7 @@ __all__ = ["init", "run", "update"]
 _LARGEST_FULL = 200  # unknowns. A full matrix takes about 20·n² evaluations to learn.
 _LARGEST_POPULATION, _LEAST_DOUBLINGS = 1024, 3
 _LARGEST_UNSORTED = 2048  # Up to this many values, counting the lower ones beats XLA's sort.
+_FEW_BATCHES = 4
 _FLAT_GENERATIONS = 8
 
 
@@ -63,6 +64,14 @@ class CMAState(NamedTuple):
     start: Array
     runs: Runs
     batches: Array  # drawn so far
+
+
+class _Sample(NamedTuple):
+    batches: Array  # so far
+    best: Point  # of the whole search
+    values: Array  # with a row for each batch. That of a bad point is infinite.
+    low: Array  # the lowest of them
+    draws: Array  # of the last batch
 
 
 class _Selection(NamedTuple):
@@ -115,8 +124,8 @@ class CMAES(PopulationMethod):
         # A grown population comes in batches of the first one's size, so that no shape changes.
         batches = jnp.where(is_first, 1, 1 << state.doublings)
         nfev = jnp.where(is_first, 1, jnp.minimum(batches * self.population, context.budget))
-        best, values = self._sample(problem, point, state, nfev, is_first)
-        selection, low = self._select(state, values, batches, rates), smallest(values.ravel())
+        sample = self._sample(problem, point, state, nfev, is_first)
+        selection, best, low = self._select(state, sample, batches, rates), sample.best, sample.low
         new = self._adapt(old, selection, rates)
         new = select(low < np.inf, new, _after_no_finite_value(old, best))
         new = self._within_reach(new)
@@ -127,7 +136,7 @@ class CMAES(PopulationMethod):
             generation, best.value, patience, context, problem.eps
         )
         following = CMAState(
-            select(is_over, self._restart(state, best), new),
+            cond(is_over, lambda: self._restart(state, best), lambda: new),
             jnp.minimum(state.doublings + is_over.astype(np.int32), self._most_doublings),
             state.start,
             runs,
@@ -151,37 +160,44 @@ class CMAES(PopulationMethod):
 
     def _sample(
         self, problem: Problem, best: Point, state: CMAState, nfev: Array, is_first: Array
-    ) -> tuple[Point, Array]:
-        """The new best point, and the values with a row for each batch. A bad one is infinite."""
-
-        def next_batch(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:
-            index, best, values = carry
-            rows = state.distribution.points(self._draws(state, index))
+    ) -> _Sample:
+        def next_batch(last: _Sample) -> _Sample:
+            draws, count = self._draws(state, last.batches), nfev - last.batches * self.population
+            rows = state.distribution.points(draws)
             rows = fold(rows, self.box, state.distribution.scales) if self.is_bounded else rows
-            count = nfev - index * self.population
             rows = jnp.where(is_first, best.x[None], rows)
             points = shared.evaluate_rows(problem.evaluate, rows, count, [problem.function])
             is_usable, zeros = shared.is_usable(points, count), jnp.zeros_like(points.value)
             points = points._replace(
                 detail=Standing(zeros, jnp.where(is_usable, zeros, np.inf), zeros)
             )
-            values = set_row(values, index, jnp.where(is_usable, points.value, np.inf))
-            return index + 1, shared.with_best_of(points, best, is_first), values
+            values = jnp.where(is_usable, points.value, np.inf)
+            return _Sample(
+                last.batches + 1,
+                shared.with_best_of(points, last.best, is_first),
+                set_row(last.values, last.batches, values),
+                jnp.minimum(last.low, smallest(values)),
+                draws,
+            )
 
         values = jnp.full((2**self._most_doublings, self.population), np.inf, best.x.dtype)
-        start = jnp.int32(0), best, values
-        return while_loop(lambda carry: carry[0] * self.population < nfev, next_batch, start)[1:]
+        draws = jnp.zeros((self.population, best.x.size), best.x.dtype)
+        start = _Sample(jnp.int32(0), best, values, values[0, 0], draws)
+        return while_loop(lambda last: last.batches * self.population < nfev, next_batch, start)
 
-    def _select(self, state: CMAState, values: Array, batches: Array, rates: Rates) -> _Selection:
-        """Each batch is drawn again, which costs less than to hold the largest population."""
-        n, factor = state.start.size, state.distribution.factor
-        ranks_of = _ranks(values)
+    def _select(self, state: CMAState, sample: _Sample, batches: Array, rates: Rates) -> _Selection:
+        """Earlier batches are drawn again, which costs less than to hold the largest population."""
+        n, factor, values = state.start.size, state.distribution.factor, sample.values
+        ranks_of = _ranks(values, batches)
 
         def add_batch(carry: tuple[Array, _Selection]) -> tuple[Array, _Selection]:
             index, (step, moments, high) = carry
-            draws, weights = self._draws(state, index), rates.weights(ranks_of(index))
+            draws = cond(
+                index + 1 < sample.batches, lambda: self._draws(state, index), lambda: sample.draws
+            )
+            weights = rates.weights(ranks_of(index))
             # A long step with a negative weight could otherwise leave C indefinite.
-            active = jnp.where(weights < 0, weights * n / row_norms(draws) ** 2, weights)
+            active = jnp.where(weights < 0, weights * n / jnp.sum(draws**2, 1), weights)
             if self.is_diagonal:
                 moments += matvec(active, draws**2)
             else:
@@ -241,20 +257,25 @@ class CMAES(PopulationMethod):
         return self._fresh(x0, jnp.maximum(scales, reach))
 
 
-def _ranks(values: Array) -> Any:
+def _ranks(values: Array, batches: Array) -> Any:
     """A function that gives the ranks of a row. Of equal values, the earlier comes first."""
     places = jnp.arange(values.size, dtype=np.int32).reshape(values.shape)
     if values.size > _LARGEST_UNSORTED:
         ranks = jnp.argsort(jnp.argsort(values.ravel())).reshape(values.shape)
         return lambda index: row(ranks, index).astype(values.dtype)
 
-    def count_lower(index: Array) -> Array:
-        own, place = row(values, index)[:, None], row(places, index)[:, None]
-        flat, others = values.reshape(1, -1), places.reshape(1, -1)
+    def count_lower(index: Array, rows: int) -> Array:
+        own, place = row(values, index)[None], row(places, index)[None]
+        flat, others = values[:rows].reshape(-1, 1), places[:rows].reshape(-1, 1)
         is_lower = (flat < own) | ((flat == own) & (others < place))
-        return jnp.sum(is_lower.astype(values.dtype), 1)
+        return jnp.sum(is_lower.astype(values.dtype), 0)
 
-    return count_lower
+    # Most generations are those of the first runs, whose populations are small.
+    return lambda index: cond(
+        batches > _FEW_BATCHES,
+        lambda: count_lower(index, len(values)),
+        lambda: count_lower(index, _FEW_BATCHES),
+    )
 
 
 def _after_no_finite_value(old: Distribution, best: Point) -> Distribution:

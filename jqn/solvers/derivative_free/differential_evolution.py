@@ -29,11 +29,11 @@ from jqn.solvers.constrained.constraints import Constraints
 from jqn.solvers.derivative_free import evolution_inputs as inputs
 from jqn.solvers.derivative_free import feasibility, strategies
 from jqn.solvers.derivative_free import population as shared
-from jqn.solvers.derivative_free.feasibility import Errors
+from jqn.solvers.derivative_free.feasibility import Infeasibility
 from jqn.solvers.derivative_free.local import trace_local
 from jqn.solvers.derivative_free.method import untested_step
 from jqn.solvers.derivative_free.population import PopulationMethod, Standing
-from jqn.solvers.derivative_free.runs import Generation, Runs
+from jqn.solvers.derivative_free.runs import FirstRunRules, Generation, Runs
 from jqn.solvers.derivative_free.strategies import ADAPTIVE, Adaptation
 from jqn.solvers.quasi_newton import lbfgsb
 
@@ -48,7 +48,7 @@ _POLISH_SHARE, _MOST_POLISH = 10, 2000  # The polish is left a tenth of maxfev, 
 class EvolutionState(NamedTuple):
     members: Array  # in rows, before integer variables are rounded
     values: Array
-    errors: Errors
+    errors: Infeasibility
     is_new: Array  # The members have yet to be evaluated.
     adaptation: Adaptation
     level: Array  # within which an equality holds for now
@@ -107,7 +107,7 @@ class DifferentialEvolution(PopulationMethod):
         if members is None:
             members = self._scatter(x, x, generation)
         members = jax.vmap(self.box.project)(members).at[0].set(x)
-        errors, is_new, runs = Errors(zeros, zeros), jnp.ones((), bool), Runs.none(x)
+        errors, is_new, runs = Infeasibility(zeros, zeros), jnp.ones((), bool), Runs.none(x)
         start_x = x if previous is None else previous.start
         return EvolutionState(
             members,
@@ -136,7 +136,7 @@ class DifferentialEvolution(PopulationMethod):
         is_gain = wins & ~state.is_new & (old < np.inf)
         before, after = (jnp.where(old > 0, *pair) for pair in ((old, state.values), (new, values)))
         gains = jnp.where(is_gain, before, 0) - jnp.where(is_gain, after, 0)
-        errors = Errors(
+        errors = Infeasibility(
             *(jnp.where(wins, *pair) for pair in zip(errors, state.errors, strict=True))
         )
         level = errors.next_level(state.level, problem.eps) if self.constraints else state.level
@@ -158,7 +158,8 @@ class DifferentialEvolution(PopulationMethod):
         )
         state = state._replace(runs=runs, is_new=is_over)
         is_spent = shared.is_last_pass(context._replace(budget=budget), nfev)
-        converged = self._converged(context, state, converged)
+        if isinstance(context.rules, FirstRunRules):
+            converged = context.rules.status(self._feasible_values(state, problem.eps), runs)
         status = shared.search_status(problem, best, is_spent, runs.confirm(best.value), converged)
         restarts = is_over & is_running(status) & ~is_spent
         state = cond(restarts, lambda: self._restart(state, best), lambda: state)
@@ -172,19 +173,6 @@ class DifferentialEvolution(PopulationMethod):
         step = cond(is_due, lambda: self._polish(problem, step, context), lambda: step)
         is_cut = is_spent & is_running(step.status) & ~context.is_last
         return step._replace(status=jnp.where(is_cut, Status.MAX_EVALUATIONS.value, step.status))
-
-    def _converged(self, context: Context, state: EvolutionState, status: Array) -> Array:
-        """The front door's rules bring scipy's own test of the values."""
-        test = getattr(context.rules, "population_has_converged", None)
-        if test is None:
-            return status
-        holds = test(jnp.where(self._is_feasible(state), state.values, np.inf))
-        return jnp.where(holds & ~context.is_first, Status.CONVERGED_FTOL.value, status)
-
-    def _is_feasible(self, state: EvolutionState) -> Array:
-        return (
-            state.errors.excess(feasibility.tolerance(float(jnp.finfo(state.level.dtype).eps))) == 0
-        )
 
     @property
     def _range(self) -> Box:
@@ -242,7 +230,7 @@ class DifferentialEvolution(PopulationMethod):
 
     def _evaluate(
         self, problem: Problem, trials: Array, count: Array, state: EvolutionState, is_first: Array
-    ) -> tuple[Point, Errors, Array]:
+    ) -> tuple[Point, Infeasibility, Array]:
         """Also the sizes of the constraints, which the first generation measures."""
         constraints, rows = self.constraints, jax.vmap(self.project)(trials)
 
@@ -257,21 +245,23 @@ class DifferentialEvolution(PopulationMethod):
             state.sizes,
         )
         if constraints is None:
-            errors, violation = Errors(zeros, jnp.where(is_usable, zeros, np.inf)), zeros
+            errors, violation = Infeasibility(zeros, jnp.where(is_usable, zeros, np.inf)), zeros
         else:
             is_usable &= jnp.all(jnp.isfinite(values), 1)
             sizes = cond(
                 is_first, lambda: feasibility.typical_sizes(values, is_usable), lambda: sizes
             )
             violations = jax.vmap(constraints.violations)(values)
-            errors = Errors.of(violations, sizes, constraints.is_equality, is_usable)
+            errors = Infeasibility.of(violations, sizes, constraints.is_equality, is_usable)
             violation = violations.max(1)
         standing = Standing(zeros, errors.excess(feasibility.tolerance(problem.eps)), violation)
         return points._replace(detail=standing), errors, sizes
 
+    def _feasible_values(self, state: EvolutionState, eps: float) -> Array:
+        return jnp.where(state.errors.excess(feasibility.tolerance(eps)) == 0, state.values, np.inf)
+
     def _measure(self, state: EvolutionState, has_gained: Array, eps: float) -> Generation:
-        is_feasible = state.errors.excess(feasibility.tolerance(eps)) == 0
-        values, members = jnp.where(is_feasible, state.values, np.inf), state.members
+        values, members = self._feasible_values(state, eps), state.members
         least, most = members.min(0), members.max(0)
         if self.is_integer is not None:
             least, most = self.project(least), self.project(most)
@@ -327,6 +317,8 @@ def _trace_polish(
     fun: Fun, args: Any, eq: Any, ineq: Any, has_aux: bool, problem: Problem, held: Sequence[Array]
 ) -> Traced:
     options: dict[str, Any] = {"has_aux": has_aux}
+    if problem.function.program.has_while_loop:
+        options["mode"] = "forward"
     if eq is None and ineq is None:
         return trace_local(lbfgsb, fun, args, options, problem, held, True)
     return trace_local(sqp, fun, args, options | {"eq": eq, "ineq": ineq}, problem, held, True)

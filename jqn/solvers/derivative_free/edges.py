@@ -25,7 +25,7 @@ _SLACK = 16.0
 class EdgeSearch(NamedTuple):
     trials: Array  # that the present edge has failed
     first: Array  # the length that was tried first
-    short: Array  # the last length that was too short, or 0
+    short: Array  # the last length that was too short, or 0; negative if it showed no response
     long: Array  # the last that was too long, or 0
 
     @classmethod
@@ -56,22 +56,30 @@ class EdgeSearch(NamedTuple):
         is_outside = (change == jnp.inf) & (wanted > 0) & (self.trials == 0)
         is_long &= ~is_outside
         first = jnp.where(self.trials == 0, length, self.first)
-        short = jnp.where(is_short, length, self.short)
+        short = jnp.where(is_short, jnp.where(is_hidden, -length, length), self.short)
         long = jnp.where(is_long, length, self.long)
 
         # Near a minimum the response is quadratic. Where it is not, bisection takes over.
         factor = jnp.sqrt(wanted / jnp.where(is_hidden, 1, response))
         factor = jnp.where(is_hidden, _GROWTH, jnp.clip(factor, 1 / _GROWTH, _GROWTH))
-        is_bracketed = (short > 0) & (long > 0)
-        new = jnp.where(is_bracketed, jnp.sqrt(short) * jnp.sqrt(long), factor * length)
+        is_bracketed = (short != 0) & (long > 0)
+        new = jnp.where(is_bracketed, jnp.sqrt(abs(short)) * jnp.sqrt(long), factor * length)
         # A variable that has no effect is not to be carried far away.
         has_no_effect = is_hidden & ~is_bracketed & (self.trials == _MOST_TRIALS - 1)
-        new = jnp.where(has_no_effect | is_outside, first, jnp.maximum(new, least))
+        # Nor is it to be carried to where fun overflows or underflows, and shows only rounding.
+        is_cliff = (self.short < 0) & (change == jnp.inf) & (length > _GROWTH * first)
+        new = jnp.where(has_no_effect | is_cliff | is_outside, first, jnp.maximum(new, least))
         # The objective may be level, or not finite, on one side only.
         turns = (is_hidden & (change >= 0)) | (change == jnp.inf)
         end = edge_ends(origin, jnp.where((edge > 0) != turns, new, -new), box)
 
-        retries = (is_short | is_long | is_outside) & (self.trials < _MOST_TRIALS) & (length > 0)
+        retries = (
+            (is_short | is_long | is_outside | is_cliff)
+            & (self.trials < _MOST_TRIALS)
+            & (length > 0)
+        )
         retries &= jnp.isfinite(values[0]) & jnp.any((x != origin) & (end != x))
-        following = EdgeSearch(self.trials + 1, first, short, long)
+        following = EdgeSearch(
+            jnp.where(is_cliff, _MOST_TRIALS, self.trials + 1), first, short, long
+        )
         return EdgeSearch(*(jnp.where(retries, a, 0) for a in following)), retries, end

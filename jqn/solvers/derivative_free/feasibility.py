@@ -22,14 +22,16 @@ def tolerance(eps: float) -> float:
 
 
 @stored
-class Errors(NamedTuple):
+class Infeasibility(NamedTuple):
     """Of each member, with each constraint relative to its typical size."""
 
     equalities: Array  # the largest
     inequalities: Array  # the sum; infinite if the member is not finite
 
     @classmethod
-    def of(cls, violations: Array, sizes: Array, is_equality: Array, is_usable: Array) -> "Errors":
+    def of(
+        cls, violations: Array, sizes: Array, is_equality: Array, is_usable: Array
+    ) -> "Infeasibility":
         relative = jnp.where(is_usable[:, None], violations, 0) / sizes[None]
         inequalities = jnp.sum(jnp.where(is_equality[None], 0, relative), 1)
         equalities = jnp.max(jnp.where(is_equality[None], relative, 0), 1)

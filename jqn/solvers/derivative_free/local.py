@@ -42,9 +42,8 @@ def trace_local(
 ) -> Traced:
     """It gives a `Minimum` for a start, a `Box` and a number of evaluations."""
     run, layout = run_of(solver), problem.layout
-    driver.check_call(
-        run, (fun, None, args), {**options, **({"bounds": None} if is_bounded else {})}
-    )
+    public = {name: a for name, a in options.items() if name != driver.RULES}
+    driver.check_call(run, (fun, None, args), public)
 
     def as_tree(flat: Array) -> PyTree:
         return layout.assemble(layout.unflatten(flat), held)

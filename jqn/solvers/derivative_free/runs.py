@@ -13,7 +13,8 @@ from jax import Array
 from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Status, first_that_holds
 from jqn._loop.roundoff import relative_error
-from jqn._pytree import select, stored
+from jqn._loop.stopping import StoppingRules
+from jqn._pytree import record, select, stored
 
 _LEAST_SIZE = 1e-16  # of a variable's first scale. A minimum at 0 would be refined to underflow.
 _AGREEMENT = 16  # Values within this many spreads of a population's are the same minimum's.
@@ -126,3 +127,16 @@ class Runs(NamedTuple):
             repeats=jnp.where(is_same, old.repeats + 1, lowest.repeats),
         )
         return Runs(self.current, lowest, self.have_disagreed | (~is_same & (old.repeats > 0)))
+
+
+@record
+class FirstRunRules(StoppingRules):
+    """scipy's: the search ends with its first run, or once the values' deviation is small."""
+
+    deviation: tuple[Array, Array]  # an absolute and a relative tolerance
+
+    def status(self, values: Array, runs: Runs) -> Array:
+        is_level = jnp.std(values) < self.deviation[0] + self.deviation[1] * abs(jnp.mean(values))
+        has_ended = runs.lowest.repeats > 0
+        cases = (is_level, Status.CONVERGED_FTOL), (has_ended, Status.CONVERGED_PRECISION)
+        return first_that_holds(*cases, otherwise=Status.RUNNING)

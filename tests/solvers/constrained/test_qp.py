@@ -16,7 +16,7 @@ from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jqn
-from bench import known_programs, maros_meszaros
+from bench.robustness import known_programs, maros_meszaros
 from jqn import Status, qp
 from tests.objectives import member, operations, positive_definite
 

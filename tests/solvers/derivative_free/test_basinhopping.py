@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jqn
-from bench.clusters import energy
+from bench.speed.clusters import energy
 from jqn import Status, basinhopping
 
 KEY = jax.random.key(0)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bench.bbob_functions import Instance, ellipsoid, rastrigin
+from bench.problems.bbob_functions import Instance, ellipsoid, rastrigin
 from jqn import Status, cma_es
 from jqn._problem import Box
 from jqn.solvers.derivative_free.folding import fold

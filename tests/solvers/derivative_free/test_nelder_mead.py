@@ -8,7 +8,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose
 
 from bench import honesty
-from bench.known_answers import FAMILIES
+from bench.problems.known_answers import FAMILIES
 from jqn import Status, nelder_mead
 from tests.objectives import Spy, bowl, rosenbrock
 from tests.solvers.conformance.convex import Convex, Form
@@ -192,3 +192,16 @@ def test_x_scale_sets_the_first_edges():
     spy, x0 = Spy(bowl), np.array([1e6, 0.0])
     nelder_mead.run(spy, x0, (x0 + 1,), x_scale=np.array([4.0, 8.0]), maxfev=3)
     assert_allclose(np.array(spy.drain()) - x0, [[0, 0], [1, 0], [0, 2]])
+
+
+@pytest.mark.parametrize("is_given", [False, True])
+def test_a_variable_that_cancels_is_not_carried_to_where_exp_underflows(is_given):
+    def fun(x):
+        return jnp.log(jnp.exp(x[0]) * (1 + jnp.exp(x[1])) * (2 + jnp.exp(x[2]))) - x @ np.array(
+            [1, 0.3, 0.5]
+        )
+
+    simplex = np.eye(4, 3, -1) / 10 if is_given else None
+    result = nelder_mead.run(fun, np.zeros(3), initial_simplex=simplex)
+    assert_allclose(result.x[1:], np.log([3 / 7, 2]), atol=1e-6)
+    assert abs(result.x[0]) < 300

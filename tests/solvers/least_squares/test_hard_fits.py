@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 from numpy.testing import assert_allclose
 
-from bench import poor_starts
+from bench.robustness import poor_starts
 from jqn import Status, gauss_newton
 from jqn import levenberg_marquardt as lm
 

@@ -9,7 +9,7 @@ import scipy.sparse
 from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
-from bench.large_problems import Bundle, PoseGraph
+from bench.problems.large import Bundle, PoseGraph
 from jqn import gauss_newton, levenberg_marquardt
 
 N = 300

@@ -12,7 +12,7 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jqn
-from bench import nist
+from bench.robustness import nist
 from jqn import Status, gauss_newton
 from jqn import levenberg_marquardt as lm
 from tests.objectives import Spy

@@ -5,7 +5,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bench.fixed_point_maps import MAPS, mixture, sinkhorn
+from bench.problems.maps import MAPS, mixture, sinkhorn
 from jqn import Status, anderson
 
 DTYPES = pytest.mark.parametrize("dtype", [np.float32, np.float64])

@@ -1,0 +1,1 @@
+"""How many problems are solved, and with how many evaluations, beside the peers."""

@@ -1,0 +1,1 @@
+"""How long a solve takes, and how much memory, beside the peers."""

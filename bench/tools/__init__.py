@@ -1,0 +1,1 @@
+"""Timing, tables, and the peers behind one interface."""

@@ -1,0 +1,1 @@
+"""The uncertainty of the parameters of a likelihood fit."""

@@ -1,0 +1,84 @@
+"""scipy's spellings of bounds, as two checked vectors."""
+
+import types
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jqn._problem.layout import is_known
+from jqn._problem.tables import plain
+from jqn.optimize._call import Call, require
+
+
+def namespace(*arrays: Any) -> Any:
+    """NumPy if it can be, so that the result is known even under ``jit``."""
+    return np if is_known(arrays) else jnp
+
+
+class Sides(types.SimpleNamespace):
+    lb: Any
+    ub: Any
+
+    @classmethod
+    def of(cls, call: Call, lower: Any, upper: Any, size: int | None) -> "Sides":
+        sides = [call.array(side) for side in (lower, upper)]
+        shape = np.broadcast_shapes(*(s.shape for s in sides), (1,)) if size is None else (size,)
+        if any(side.shape not in ((), (1,), shape) for side in sides) or len(shape) != 1:
+            raise ValueError("The number of bounds is not compatible with the length of `x0`.")
+        lower, upper = (namespace(side).broadcast_to(side, shape) for side in sides)
+        require(~(lower > upper), "An upper bound is less than the corresponding lower bound.")
+        return cls(lb=lower, ub=upper)
+
+    @classmethod
+    def from_pairs(cls, call: Call, bounds: Any, size: int | None = None) -> "Sides":
+        """A ``Bounds``, or a (min, max) for each variable with ``None`` for no bound."""
+        if hasattr(bounds, "lb"):
+            return cls.of(call, bounds.lb, bounds.ub, size)
+        try:
+            lower, upper = zip(*plain(bounds), strict=True)
+        except (TypeError, ValueError):
+            raise ValueError(
+                "bounds must be a Bounds, or a (min, max) for each variable."
+            ) from None
+
+        def side(ends: tuple, absent: float) -> list[Any]:
+            return [absent if end is None else namespace(end).reshape(end, ()) for end in ends]
+
+        return cls.of(call, side(lower, -np.inf), side(upper, np.inf), size)
+
+    @classmethod
+    def from_sides(cls, call: Call, bounds: Any, size: int) -> "Sides":
+        """A ``Bounds``, or (lower, upper), as the fits take them."""
+        if hasattr(bounds, "lb"):
+            bounds = bounds.lb, bounds.ub
+        elif len(bounds) == 2 and any(np.shape(side) == (1,) != (size,) for side in bounds):
+            raise ValueError("Each side of bounds must be a number, or have the length of `x0`.")
+        if len(bounds) != 2:
+            raise ValueError("bounds must be a Bounds, or a pair (lower, upper).")
+        sides = cls.of(call, bounds[0], bounds[1], size)
+        require(sides.lb < sides.ub, "Each lower bound must be strictly less than its upper bound.")
+        return sides
+
+    @property
+    def is_free(self) -> bool:
+        return is_known([self.lb, self.ub]) and bool(
+            np.all((self.lb == -np.inf) & (self.ub == np.inf))
+        )
+
+    def clip(self, x: Any) -> Any:
+        return namespace(x, self.lb, self.ub).clip(x, self.lb, self.ub).astype(x.dtype)
+
+    def holds(self, x: Any) -> Any:
+        return (x >= self.lb) & (x <= self.ub)
+
+    def active_mask(self, xp: Any, x: Any) -> Any:
+        """-1 on a lower bound and 1 on an upper one."""
+        return xp.where(
+            x <= self.lb.astype(x.dtype), -1, xp.where(x >= self.ub.astype(x.dtype), 1, 0)
+        )
+
+    def for_search(self) -> "Sides":
+        is_finite = (abs(self.lb) < np.inf) & (abs(self.ub) < np.inf)
+        require(is_finite, "A global search needs finite bounds for each variable.")
+        return self

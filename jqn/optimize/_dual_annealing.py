@@ -1,0 +1,102 @@
+"""``scipy.optimize.dual_annealing``."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jqn._loop import Status
+from jqn._loop.callback import Iterate
+from jqn._scipy import calls
+from jqn.optimize import _callbacks as callbacks
+from jqn.optimize._bounds import Sides, namespace
+from jqn.optimize._call import Call, default, no_effect, require
+from jqn.optimize._functions import Function, as_scalar, as_vector, pose
+from jqn.optimize._result import code_of, make_result
+from jqn.solvers.derivative_free import annealing
+
+_TEMPERATURE, _RATIO, _VISIT, _ACCEPT = map(default, (5230.0, 2e-5, 2.62, -5.0))
+
+
+def dual_annealing(
+    func: Callable[..., Any],
+    bounds: Any,
+    args: Any = (),
+    maxiter: Any = 1000,
+    minimizer_kwargs: Mapping[str, Any] | None = None,
+    initial_temp: Any = _TEMPERATURE,
+    restart_temp_ratio: Any = _RATIO,
+    visit: Any = _VISIT,
+    accept: Any = _ACCEPT,
+    maxfun: Any = 1e7,
+    rng: Any = None,
+    no_local_search: bool = False,
+    callback: Any = None,
+    x0: Any = None,
+    *,
+    seed: Any = None,
+) -> OptimizeResult:
+    """Search the bounds by `jqn.annealing`, as ``scipy.optimize.dual_annealing`` does.
+
+    As in scipy, an iteration makes two proposals for each variable. The local search comes once, at
+    the end. ``rng`` may also be a JAX key, as it should under ``jit`` and ``vmap``.
+
+    >>> import jax.numpy as jnp
+    >>> from jqn.optimize import dual_annealing
+    >>> def fun(x):
+    ...     return jnp.sum((x - 2) ** 2 - 5 * jnp.cos(6 * (x - 2)))
+    >>> dual_annealing(fun, [(-5, 5)] * 2, rng=0).x.round(4).tolist()
+    [2.0, 2.0]
+    """
+    local = dict(minimizer_kwargs or {})
+    jac = local.pop("jac", None)
+    no_effect(initial_temp=initial_temp, restart_temp_ratio=restart_temp_ratio, visit=visit)
+    no_effect(accept=accept, minimizer_kwargs=local or None)
+    with Call(bounds, x0) as call:
+        sides, (key, first) = (
+            Sides.from_pairs(call, bounds).for_search(),
+            jax.random.split(call.key(rng, seed)),
+        )
+        size, lowest = sides.lb.size, [np.inf]
+        if x0 is None:
+            x0 = sides.lb + (sides.ub - sides.lb) * call.fetched(jax.random.uniform(first, (size,)))
+        x0 = call.array(x0).reshape(-1)
+        require(x0.size == size, "Bounds size does not match x0")
+        gradient = Function(jac, as_vector) if callable(jac) and not no_local_search else None
+        posed = pose(
+            call, sides.clip(x0), calls.unpacked(args, func), Function(func, as_scalar), gradient
+        )
+
+        def observe(iterate: Iterate) -> None:
+            """scipy shows each new lowest point."""
+            is_lowest, lowest[0] = iterate.fun < lowest[0], min(iterate.fun, lowest[0])
+            if is_lowest and callback(iterate.x, iterate.fun, 0):
+                raise StopIteration
+
+        steps = namespace(maxiter, maxfun).minimum(2 * size * maxiter, 0.9 * maxfun)
+        options = {
+            "key": key,
+            "bounds": sides,
+            "maxiter": steps,
+            "maxfev": maxfun,
+            "jac": posed.jac,
+        }
+        options |= {
+            "polish": not no_local_search,
+            "mode": "forward" if posed.needs_forward_mode else "reverse",
+        }
+        options["callback"] = callback and callbacks.for_solver(call, observe)
+        result = calls.solve(annealing, posed.fun, x0, (), options, {})
+        fields = {"fun": result.fun, "x": result.x, "nit": call.fetched(result.nit) // (2 * size)}
+        fields |= {"nfev": posed.calls(0, result.nfev), "njev": posed.calls(1, 0), "nhev": 0}
+        found = make_result(
+            call,
+            result,
+            status=code_of(call, result.status, {Status.STOPPED: 0, None: 1}),
+            **fields,
+        )
+    if call.is_plain:
+        found.message = [found.message]
+    return found

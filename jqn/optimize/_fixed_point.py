@@ -1,0 +1,46 @@
+"""``scipy.optimize.fixed_point``."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jqn._scipy import calls
+from jqn._scipy.tolerances import FixedPointRules
+from jqn.optimize._call import Call, default, given, require
+from jqn.optimize._functions import Function, as_array, pose
+from jqn.optimize._scalar_roots import Root
+from jqn.solvers.roots import anderson
+
+_XTOL, _MAXITER = default(1e-8), default(500)
+_MEMORY = {"del2": 10, "iteration": 0}
+
+
+def fixed_point(
+    func: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    xtol: Any = _XTOL,
+    maxiter: Any = _MAXITER,
+    method: str = "del2",
+) -> Any:
+    """Solve x = ``func(x, *args)`` by `jqn.anderson`, as ``scipy.optimize.fixed_point`` does.
+
+    Under ``jit`` and ``vmap`` a failure gives NaN, since it cannot raise.
+
+    >>> import jax.numpy as jnp
+    >>> from jqn.optimize import fixed_point
+    >>> round(float(fixed_point(jnp.cos, 1.0)), 9)
+    0.739085133
+    """
+    require(method in _MEMORY, f'method must be "del2" or "iteration", not {method!r}.')
+    with Call(x0) as call:
+        x0 = call.array(x0)
+
+        def like_x(output: Any, xp: Any) -> Any:
+            return xp.broadcast_to(as_array(output, xp), x0.shape)
+
+        posed = pose(call, x0, calls.unpacked(args, func), Function(func, like_x))
+        options = {"memory": _MEMORY[method], "maxiter": given(maxiter)}
+        result = calls.solve(
+            anderson, posed.fun, x0, (), options, FixedPointRules.as_option({"xtol": given(xtol)})
+        )
+        return Root.of(call, result, result.nfev).outputs(call, method, False, True)

@@ -1,0 +1,100 @@
+"""``scipy.optimize.minimize_scalar``."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jqn._loop import Status, driver
+from jqn._problem.objective import as_tuple
+from jqn._scipy import calls
+from jqn._scipy.tolerances import SimplexRules
+from jqn.optimize._bounds import namespace
+from jqn.optimize._call import Call, require, sort_options, warn
+from jqn.optimize._functions import Function, as_array, as_scalar, pose
+from jqn.optimize._result import code_of, make_result
+from jqn.solvers.derivative_free import nelder_mead
+
+_GOLDEN = (3 - 5**0.5) / 2
+_CODES = {Status.MAX_ITERATIONS: 1, None: 2}
+
+
+def minimize_scalar(
+    fun: Callable[..., Any],
+    bracket: Any = None,
+    bounds: Any = None,
+    args: Any = (),
+    method: Any = None,
+    tol: Any = None,
+    options: Mapping[str, Any] | None = None,
+) -> OptimizeResult:
+    """Minimise ``fun(x, *args)`` for a number x, as ``scipy.optimize.minimize_scalar`` does.
+
+    `jqn.nelder_mead` serves every method, so ``fun`` is not differentiated. In one variable it
+    walks downhill with doubling steps, and then halves its interval.
+
+    >>> from jqn.optimize import minimize_scalar
+    >>> round(float(minimize_scalar(lambda x: abs(x - 2), bounds=(0, 5)).x), 6)
+    2.0
+    """
+    args, options = as_tuple(args), dict(options or {})
+    if callable(method):
+        options = options if tol is None else {"tol": tol} | options
+        return method(fun, args=args, bracket=bracket, bounds=bounds, **options)
+    name = ("brent" if bounds is None else "bounded") if method is None else method.lower()
+    require(name in ("brent", "golden", "bounded"), f"Unknown solver {method}")
+    require(bounds is None or name == "bounded", f"Use of `bounds` is incompatible with {name!r}.")
+    require(bounds is not None or name != "bounded", 'The method "bounded" needs `bounds`.')
+    if name == "bounded" and tol is not None and "xatol" not in options:
+        warn('The method "bounded" takes tol as an absolute tolerance.', RuntimeWarning)
+    tolerance = "xatol" if name == "bounded" else "xtol"
+    options = sort_options(
+        {tolerance: tol} | options, {n: n for n in (tolerance, "maxiter", "disp")}, ()
+    )
+    is_shown, shapes = options.pop("disp", False), [()]
+
+    def tidy(output: Any, xp: Any) -> Any:
+        shapes.append(as_array(output, xp).shape)
+        del shapes[:-1]
+        return as_scalar(output, xp)
+
+    with Call(bracket, bounds) as call:
+        points, limits = _start(call, bracket, bounds)
+        posed = pose(call, points[0], args, Function(fun, tidy))
+        if bounds is None and limits is not None and call.is_plain:
+            middle, *ends = (posed.fun(x) for x in (points[0], *limits))
+            require(middle < min(ends), "A bracket needs (f(xb) < f(xa)) and (f(xb) < f(xc)).")
+        options |= {"bounds": limits, "initial_simplex": points}
+        result = calls.solve(
+            nelder_mead, posed.fun, points[0], (), options, {driver.RULES: SimplexRules.parse}
+        )
+        x, value = (call.fetched(field).reshape(shapes[0]) for field in (result.x, result.fun))
+        fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
+        found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)
+    if is_shown and call.is_plain and not found.success:
+        warn("Maximum number of iterations reached." if found.status == 1 else found.message)
+    return found
+
+
+def _start(call: Call, bracket: Any, bounds: Any) -> tuple[Any, Any]:
+    """The first two points, and any limits."""
+    ends = [
+        call.array(end)
+        for end in (bounds if bounds is not None else (0, 1) if bracket is None else bracket)
+    ]
+    require(all(end.size == 1 for end in ends), "Optimization bounds must be finite scalars.")
+    ends, xp = [end.reshape(()) for end in ends], namespace(ends)
+    if bounds is not None:
+        require(len(ends) == 2, "bounds must be a pair (lower, upper).")
+        require(xp.isfinite(xp.stack(ends)), "Optimization bounds must be finite scalars.")
+        require(ends[0] <= ends[1], "The lower bound exceeds the upper bound.")
+        return ends[0] + (ends[1] - ends[0]) * np.array(
+            [_GOLDEN, 1 - _GOLDEN], ends[0].dtype
+        ), tuple(ends)
+    require(len(ends) in (2, 3), "bracket must hold two points or three.")
+    if len(ends) == 2:
+        return xp.stack(ends), None
+    lower, upper = xp.minimum(ends[0], ends[2]), xp.maximum(ends[0], ends[2])
+    require((lower < ends[1]) & (ends[1] < upper), "A bracket needs (xa < xb) and (xb < xc).")
+    return xp.stack([ends[1], ends[1] + _GOLDEN * (upper - ends[1])]), (lower, upper)

@@ -1,0 +1,176 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.optimize
+import scipy.sparse
+from numpy.testing import assert_allclose, assert_array_equal
+
+from jqn import optimize
+from jqn.optimize import OptimizeWarning, TracingWarning, curve_fit
+
+RANDOM = np.random.default_rng(0)
+T = np.arange(12.0)
+Y = np.round(50 * np.exp(-0.3 * T) + 5 + RANDOM.normal(size=12))
+COVARIANCE = 0.5 ** abs(T[:, None] - T)
+P0 = [40, 0.5, 1]
+TIGHT = {"xtol": 1e-14, "ftol": 1e-14}
+
+
+def decay(t, height, rate, floor, xp=jnp):
+    return height * xp.exp(-rate * t) + floor
+
+
+def numpy_decay(t, height, rate, floor):
+    return decay(t, height, rate, floor, np)
+
+
+def assert_same_fit(ours, theirs, rtol=1e-4):
+    assert_allclose(ours[0], theirs[0], rtol=rtol / 10)
+    assert_allclose(ours[1], theirs[1], rtol=rtol)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        pytest.param({}, marks=pytest.mark.quick),
+        {"sigma": 1 + T, "absolute_sigma": True},
+        {"sigma": COVARIANCE},
+        {"bounds": (0, [45, 1, 9])},
+        {"method": "trf", "loss": "soft_l1", "f_scale": 0.5},
+    ],
+)
+def test_curve_fit_agrees_with_scipy(call):
+    with np.errstate(over="ignore"):
+        theirs = scipy.optimize.curve_fit(numpy_decay, T, Y, P0, **call, **TIGHT)
+    assert_same_fit(curve_fit(decay, T, Y, P0, **call), theirs)
+
+
+def test_a_numpy_model_and_the_full_output():
+    with pytest.warns(TracingWarning, match="numpy_decay"):
+        ours = curve_fit(numpy_decay, T, Y, P0, full_output=True)
+    theirs = scipy.optimize.curve_fit(numpy_decay, T, Y, P0, full_output=True, **TIGHT)
+    assert_same_fit(ours, theirs)
+    assert (ours[2].keys(), ours[4] in (1, 2, 3, 4)) == (theirs[2].keys(), True)
+    assert_allclose(ours[2]["fvec"], theirs[2]["fvec"], atol=1e-5)
+
+
+def test_data_comes_as_it_is():
+    clean = curve_fit(decay, T, Y, P0)
+    t, y = np.append(T, 3.0), np.append(Y, 1e6)
+    table = pd.DataFrame(
+        {"t": t, "y": pd.array([*Y.astype(int), None], "Int64")}, index=np.arange(13)[::-1]
+    )
+    for data, options in [
+        ((range(12), Y.astype(int).tolist()), {}),
+        ((T.astype(">i2"), Y.astype(np.uint8)), {}),
+        ((t, np.ma.masked_greater(y, 100)), {}),
+        ((np.ma.masked_invalid(np.append(T, np.inf)), y), {}),
+        ((table.t, table.y), {"nan_policy": "omit"}),
+    ]:
+        for ours, theirs in zip(curve_fit(decay, *data, P0, **options), clean, strict=True):
+            assert_array_equal(ours, theirs)
+    with pytest.raises(ValueError, match="nan_policy"):
+        curve_fit(decay, table.t, table.y, P0)
+
+
+@pytest.mark.parametrize("sigma", [1 + T, COVARIANCE])
+def test_a_batch_leaves_out_missing_points_and_a_failure_is_nan(sigma):
+    ts, ys = np.tile(T, (4, 1)), Y + RANDOM.normal(size=(4, 12))
+    ys[0, [2, 5]] = ts[1, 0] = ys[2] = np.nan
+    p, covariance = jax.vmap(lambda t, y: curve_fit(decay, t, y, P0, sigma, nan_policy="omit"))(
+        ts, ys
+    )
+    assert np.isnan([*p[2], *covariance[2].ravel()]).all()
+    for k in (0, 1, 3):
+        theirs = scipy.optimize.curve_fit(
+            numpy_decay, ts[k], ys[k], P0, sigma, nan_policy="omit", **TIGHT
+        )
+        assert_same_fit((p[k], covariance[k]), theirs)
+
+
+def test_the_derivative_of_a_line_by_its_data_is_the_pseudoinverse():
+    slopes = jax.jacrev(lambda y: curve_fit(lambda t, a, b: a * t + b, T, y)[0])(Y)
+    assert_allclose(slopes, np.linalg.pinv(np.stack([T, 1 + 0 * T], 1)), atol=1e-12)
+
+
+def test_it_raises_and_warns_where_scipy_does():
+    with pytest.raises(RuntimeError, match="Optimal parameters not found"):
+        curve_fit(decay, T, Y, P0, maxfev=2)
+    with pytest.warns(OptimizeWarning, match="could not be estimated"):
+        assert np.isinf(curve_fit(lambda t, a, b: (a + b) * t, T, Y)[1]).all()
+
+
+def cube_root_loss(z):
+    return np.stack([3 * np.cbrt(1 + z) - 3, (1 + z) ** (-2 / 3), -2 / 3 * (1 + z) ** (-5 / 3)])
+
+
+@pytest.mark.parametrize("loss", ["linear", "cauchy", cube_root_loss])
+@pytest.mark.filterwarnings("ignore::jqn.optimize.TracingWarning")
+def test_least_squares_has_scipys_fields(loss):
+    call = {"bounds": (0, [45, 1, 9]), "loss": loss, "f_scale": 2.0}
+    ours = optimize.least_squares(lambda p: decay(T, *p) - Y, P0, **call)
+    theirs = scipy.optimize.least_squares(
+        lambda p: numpy_decay(T, *p) - Y, P0, **call, **TIGHT, gtol=1e-14
+    )
+    assert (ours.keys(), ours.success, ours.status > 0) == (theirs.keys(), True, True)
+    for name in ("x", "cost", "fun", "jac", "grad", "active_mask"):
+        assert_allclose(ours[name], theirs[name], rtol=1e-4, atol=1e-4, err_msg=name)
+
+
+def test_a_sparse_numpy_function_takes_a_few_calls_for_each_jacobian():
+    calls = []
+
+    def fun(x):
+        calls.append(1)
+        return (3 - x) * x + 1 - np.append(0, x[:-1]) - 2 * np.append(x[1:], 0)
+
+    pattern = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(6000, 6000))
+    with pytest.warns(TracingWarning):
+        result = optimize.least_squares(fun, -np.ones(6000), jac_sparsity=pattern)
+    assert (result.success, scipy.sparse.issparse(result.jac), len(calls) < 200) == (
+        True,
+        True,
+        True,
+    )
+    assert abs(fun(result.x)).max() < 1e-12
+
+
+@pytest.mark.parametrize("shape", [(12, 5), (5, 12), (60, 30)])
+def test_linear_problems_agree_with_scipy(shape):
+    for seed in range(10):
+        random = np.random.default_rng(seed)
+        A, b = (
+            random.normal(size=shape) * 10 ** random.uniform(-3, 3, shape[1]),
+            random.normal(size=shape[0]),
+        )
+        A[:, 0] *= seed % 2
+        (x, norm), (_, least) = optimize.nnls(A, b), scipy.optimize.nnls(A, b)
+        assert x.min() >= 0
+        assert_allclose([norm, np.linalg.norm(A @ x - b)], least, atol=1e-9)
+        ours = optimize.lsq_linear(A, b, (-0.1, 1))
+        assert ours.success
+        assert ours.cost <= scipy.optimize.lsq_linear(A, b, (-0.1, 1), "bvls").cost + 1e-9
+
+
+def test_linprog_agrees_with_highs():
+    call = {"A_ub": [[-3, 1, 0], [1, 2, 1]], "b_ub": [6, 4], "A_eq": [[0, 1, 1]], "b_eq": [-1]}
+    call["bounds"] = [(None, None), (-3, None), (0, 5)]
+    ours, theirs = (m.linprog([-1, 4, 0], **call) for m in (optimize, scipy.optimize))
+    assert (ours.status, ours.success) == (0, True)
+    for name in ("x", "fun", "slack", "con"):
+        assert_allclose(ours[name], theirs[name], atol=1e-9)
+    for name in ("lower", "upper", "eqlin", "ineqlin"):
+        assert_allclose(ours[name].marginals, theirs[name].marginals, atol=1e-9)
+    assert_allclose(
+        jax.grad(lambda c: optimize.linprog(c, **call).fun)(jnp.array([-1.0, 4, 0])), theirs.x
+    )
+    failures = [
+        optimize.linprog([1], [[1]], [-1]),
+        optimize.linprog([-1]),
+        optimize.linprog([1], bounds=(2, 1)),
+    ]
+    assert [(result.status, result.x) for result in failures] == [(2, None), (3, None), (2, None)]
+    with pytest.warns(OptimizeWarning, match="scipy solves"):
+        assert optimize.linprog([-1], [[2]], [5], integrality=1).x == 2
