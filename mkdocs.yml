@@ -6,14 +6,17 @@ exclude_docs: "*.py"
 validation:
   anchors: warn
   omitted_files: warn
+extra_css: [style.css]
 markdown_extensions: [pymdownx.superfences]
 nav:
   - index.md
-  - Using any solver: [lbfgs.md, stopping.md, speed.md, devices.md, derivatives.md, long-solves.md, optax.md, moving.md]
-  - The other solvers:
-      [lbfgsb.md, owlqn.md, olbfgs.md, dense.md, newton.md, least-squares.md, roots.md, large-systems.md,
-       fixed-points.md, first-order.md, proximal.md, constrained.md, qp.md, admm.md, search.md]
-  - API reference: [api/shared.md, api/quasi-newton.md, api/systems.md, api/first-order.md, api/constrained.md]
+  - The basics: [choosing.md, solvers.md, failures.md, moving.md]
+  - The solvers:
+      [quasi-newton.md, newton.md, least-squares.md, errors.md, roots.md, fixed-points.md, large-systems.md,
+       constrained.md, qp.md, proximal.md, first-order.md, search.md]
+  - With any solver: [batches.md, derivatives.md, external.md, long-solves.md, devices.md, optax.md]
+  - API reference:
+      [api/shared.md, api/quasi-newton.md, api/systems.md, api/first-order.md, api/constrained.md, api/optimize.md]
   - The project: [benchmarks.md, architecture.md]
 plugins:
   - search

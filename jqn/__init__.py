@@ -61,7 +61,7 @@ __all__ = [
     "rmsprop", "root", "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1",
     "ssbroyden", "subgradient", "unpickle",
 ]  # fmt: skip
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # A solver lives in its family's folder, and is imported as jqn.lbfgs, the way that os.path is.
 for _name, _solver in list(globals().items()):

@@ -5,7 +5,6 @@ import collections
 import graphlib
 import importlib
 import inspect
-import json
 import pathlib
 import pickle
 import re
@@ -16,6 +15,7 @@ import typing
 import pytest
 
 import jqn
+from docs import outputs
 
 ROOT = pathlib.Path(__file__).parent.parent
 
@@ -41,14 +41,6 @@ jax.config.update("jax_num_cpu_devices", 2)  # fails if the import has started a
     assert python("-c", script) == "True\n"
 
 
-def examples(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":
-        return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
-    cells = json.loads(text)["cells"]
-    return ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-
-
 PAGES = [
     ROOT / "README.md",
     *sorted(ROOT.glob("docs/*.md")),
@@ -56,9 +48,19 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_in_the_manual_run(page):
-    assert python("-c", "\n".join(examples(page)))
+@pytest.mark.parametrize("page", list(filter(outputs.examples, PAGES)), ids=lambda page: page.name)
+def test_the_examples_print_what_the_manual_shows(page):
+    printed = [output.text for output in outputs.run(page)]
+    assert any(printed)
+    for (code, stored), text in zip(outputs.examples(page), printed, strict=True):
+        assert outputs.agree(stored, text), f"{code}\nprints\n{text}\nand not\n{stored}"
+
+
+@pytest.mark.quick
+def test_an_output_may_differ_only_by_rounding():
+    assert outputs.agree("True [1.  2.5] 40", "True [ 0.9999 2.5001e+00 ] 44")
+    for other in ("False [1. 2.5] 40", "True [1. 2.6] 40", "True [1. 2.5] 90", "True [1.] 40", ""):
+        assert not outputs.agree("True [1. 2.5] 40", other)
 
 
 @pytest.mark.quick

@@ -4,7 +4,7 @@
 
 A problem is solved if x is within its bounds, and its recomputed projected gradient is within
 1e-6 or its value is within 1e-8 of the listing's reference. Evaluations are compared where both
-solvers pass the gradient test.
+solvers pass the gradient test. The solver may also be a peer: optax, or jaxopt-bounded.
 """
 
 import argparse
@@ -23,6 +23,7 @@ import numpy as np
 
 import jqn
 from bench.problems import cutest_problems
+from bench.tools import peers
 from bench.tools.peers import GTOL, projected_gradient, with_scipy
 
 MAXITER = 5000
@@ -43,6 +44,11 @@ CONTESTS = {
     "newton_cg": Contest("unconstrained", "trust-ncg"),
     "saddle_free_newton": Contest("unconstrained", "trust-exact", 200),
 } | dict.fromkeys(["bfgs", "dfp", "sr1", "ssbroyden"], Contest("unconstrained", "BFGS", 200))
+_PEERS: dict[str, Callable[..., Any]] = {
+    "optax": peers.with_optax,
+    "jaxopt-bounded": peers.with_jaxopt_bounded,
+}
+CONTESTS |= {"optax": CONTESTS["lbfgs"], "jaxopt-bounded": CONTESTS["lbfgsb"]}
 
 
 class Outcome(NamedTuple):
@@ -72,7 +78,7 @@ def _second_derivatives(method: str, gradient: Callable[[Any], Any]) -> dict[str
     return {"hessp": lambda x, v: np.asarray(hessp(x, v))} if method == "trust-ncg" else {}
 
 
-def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outcome, jqn.Status]:
+def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outcome, str]:
     problem, reference, contest = listed.problem, listed.reference_f, CONTESTS[solver]
     x0, args = jnp.asarray(problem.y0, float), (problem.args,)
     options = {"bounds": problem.bounds} if contest.kind == "bounded" else {}
@@ -87,14 +93,21 @@ def compare(solver: str, listed: cutest_problems.Listed) -> tuple[Outcome, Outco
         solved = gradient <= GTOL or bool(inside and lowest)
         return Outcome(float(value), gradient, int(result.nfev), bool(result.success), solved)
 
-    run = getattr(jqn, solver).run
-    ours = run(problem.objective, x0, args, gtol=GTOL, maxiter=MAXITER, **options)
+    if solver in _PEERS:  # They have no status, and no count of evaluations.
+        bounds = [options["bounds"]] if options else []
+        x = jax.jit(lambda x0: _PEERS[solver](*bounds, problem.objective, x0, args, MAXITER))(x0)
+        ours, status = types.SimpleNamespace(x=x, nfev=0, success=False), ""
+    else:
+        ours = getattr(jqn, solver).run(
+            problem.objective, x0, args, gtol=GTOL, maxiter=MAXITER, **options
+        )
+        status = jqn.Status(int(ours.status)).name
     options |= _second_derivatives(contest.scipy_method, lambda x: value_and_grad(x)[1])
     theirs = types.SimpleNamespace(x=x0, nfev=0, success=False)
     # Its trust regions raise on a NaN.
     with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
         theirs = with_scipy(value_and_grad, x0, (), MAXITER, contest.scipy_method, **options)
-    return checked(ours), checked(theirs), jqn.Status(int(ours.status))
+    return checked(ours), checked(theirs), status
 
 
 def report(solver: str, charts: Path | None) -> None:
@@ -109,7 +122,7 @@ def report(solver: str, charts: Path | None) -> None:
         ours, theirs, status = compare(solver, listed)
         pairs.append((ours, theirs))
         print(
-            f"| {listed.name} | {listed.problem.y0.size} | {status.name} | {ours.value:.9g} "
+            f"| {listed.name} | {listed.problem.y0.size} | {status} | {ours.value:.9g} "
             f"| {ours.gradient:.1e} | {'yes' if ours.solved else 'NO'} | {ours.nfev} "
             f"| {'yes' if theirs.solved else 'NO'} | {theirs.nfev} |",
             flush=True,
@@ -119,6 +132,8 @@ def report(solver: str, charts: Path | None) -> None:
         solved = sum(outcome.solved for outcome in outcomes)
         false = sum(outcome.claims_success and not outcome.stationary for outcome in outcomes)
         print(f"\n{name}: {solved} of {len(pairs)} solved, {false} successes with gradient > gtol")
+    if solver in _PEERS:
+        return
     ratios = [a.nfev / b.nfev for a, b in pairs if a.stationary and b.stationary]
     mean = statistics.geometric_mean(ratios)
     print(f"\nnfev / scipy's nfev: {mean:.3f} (geometric mean over {len(ratios)} problems)")

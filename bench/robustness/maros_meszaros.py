@@ -2,9 +2,10 @@
 
     python -m bench.robustness.maros_meszaros folder [problem ...]
 
-The folder holds the .mat files of the qpbenchmark project, and a reference.csv with the columns
-name and reference_f. A problem is solved if each constraint holds to 1e-6·(1 + |row|·|x|), and the
-value is at most the reference plus 1e-6·max(1, |reference|).
+The folder holds .mat files from https://github.com/qpsolvers/maros_meszaros_qpbenchmark. Those with
+up to 1,000 unknowns are solved. The reference value is PIQP's, unless the folder has a
+reference.csv with the columns name and reference_f. A problem is solved if each constraint holds to
+1e-6·(1 + |row|·|x|), and the value is at most the reference plus 1e-6·max(1, |reference|).
 """
 
 import argparse
@@ -63,7 +64,21 @@ class Task(NamedTuple):
         return bool(is_feasible and value <= reference + _TOLERANCE * max(1, abs(reference)))
 
 
+def _by_piqp(task: Task) -> float:
+    import piqp
+
+    data, solver = task.arguments(), piqp.DenseSolver()
+    P, A, G = (np.asfortranarray(data[name]) for name in "PAG")
+    solver.setup(P, task.q, A, data["b"], G, None, data["h"], *data["bounds"])
+    solver.solve()
+    return float(solver.result.info.primal_obj)
+
+
 def references(folder: Path) -> dict[str, float]:
+    if not (folder / "reference.csv").is_file():
+        paths = sorted(folder.glob("*.mat"))
+        small = [p for p in paths if scipy.io.loadmat(p, variable_names="q")["q"].size <= 1000]
+        return {path.stem: _by_piqp(Task.read(path)) for path in small}
     with (folder / "reference.csv").open(newline="", encoding="utf-8-sig") as file:
         return {row["name"]: float(row["reference_f"]) for row in csv.DictReader(file)}
 
@@ -73,11 +88,11 @@ def main() -> None:
     parser.add_argument("folder", type=Path)
     parser.add_argument("problem", nargs="*", help="all by default")
     options = parser.parse_args()
-    if not (options.folder / "reference.csv").is_file():
-        parser.error(f"there is no reference.csv in {options.folder}")
+    if not any(options.folder.glob("*.mat")):
+        parser.error(f"there is no .mat file in {options.folder}: --help says where to get them")
     values = references(options.folder)
     if unknown := set(options.problem) - set(values):
-        parser.error(f"reference.csv does not list {', '.join(unknown)}")
+        parser.error(f"there is no reference for {', '.join(unknown)}")
     jax.config.update("jax_enable_x64", True)
     print("| problem | n | rows | status | solved | nit | time, s |\n" + "| --- " * 7 + "|")
     names, solved, false = options.problem or list(values), 0, 0

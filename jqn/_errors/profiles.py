@@ -94,11 +94,14 @@ def _limit(likelihood: Likelihood, level: Array, index: Array, side: Array) -> A
         profile = profile_at(likelihood, index, position(old.distance), old.near)
         z = jnp.sqrt(jnp.maximum(profile.rise, 0))
         inside, outside = select(z < level, (old.distance, old.outside), (old.inside, old.distance))
+        # Where fun is not finite, only the start of the solve may be to blame.
+        outside = jnp.where(z < np.inf, outside, old.outside)
         newton = old.distance + (level - z) * 2 * z / (side * profile.slope)
         is_within = (newton >= inside) & (
             newton <= jnp.minimum(outside, _MOST_GROWTH * old.distance)
         )
         safe = jnp.where(outside < np.inf, (inside + outside) / 2, _MOST_GROWTH * old.distance)
+        safe = jnp.where(z < np.inf, safe, (inside + old.distance) / 2)
         is_close = abs(z - level) <= _TOLERANCE * level + noise / (8 * level)
         distance = jnp.where(is_within, newton, jnp.where(is_close, old.distance, safe))
         is_narrow = outside - inside <= _TOLERANCE**2 * inside

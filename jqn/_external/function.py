@@ -18,7 +18,7 @@ from jqn._external.host import Call, is_float
 from jqn._problem.keys import Identity
 from jqn._problem.layout import is_known, working_dtype
 from jqn._problem.mistakes import check_callable
-from jqn._problem.objective import being_evaluated
+from jqn._problem.objective import as_given, being_evaluated
 from jqn._pytree import PyTree
 
 
@@ -78,6 +78,8 @@ class External:
         slots: list[Any] = []
         arrays, variables = [], 0
         for place, leaf in enumerate(leaves):
+            leaf = leaf if place < count else as_given(leaf)
+            leaf = np.asarray(leaf) if isinstance(leaf, float) else leaf
             is_array = type(leaf) is np.ndarray or isinstance(leaf, Array | np.generic | float)
             kind = np.result_type(getattr(leaf, "dtype", float)).kind if is_array else "O"
             if kind == "c" and (place < count or not is_known(leaf)):

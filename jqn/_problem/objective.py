@@ -202,11 +202,24 @@ def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree)
     def on(args: tuple) -> Traced:
         if any(map(_is_float, jax.tree.leaves(args))):
             # This fails if fun needs the Python number itself, as an `if` on it does.
-            with contextlib.suppress(TypeError, ValueError):
-                return trace(functools.partial(function, as_data(args)), *inputs)
+            data = as_data(args)
+            token = _originals.set([*zip(*map(jax.tree.leaves, (data, args)), strict=True)])
+            try:
+                with contextlib.suppress(TypeError, ValueError):
+                    return trace(functools.partial(function, data), *inputs)
+            finally:
+                _originals.reset(token)
         return trace(functools.partial(function, args), *inputs)
 
     return with_usable_data(on, args)
+
+
+_originals: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("floats", default=())
+
+
+def as_given(leaf: Any) -> Any:
+    """A float of ``args`` with all its digits, which its array lacks if x64 is off."""
+    return next((given for array, given in _originals.get() if array is leaf), leaf)
 
 
 def spread_like(function: Traced, variables: list[Array]) -> list[Array] | None:

@@ -167,11 +167,14 @@ class RootRules(ScipyRules):
 
 @record
 class FixedPointRules(ScipyRules):
-    """``xtol`` bounds the change that the map makes, as a share of each variable."""
+    """``xtol`` bounds the step as a share of each variable: the plain one, or the accelerated."""
 
     def small_changes(self, change: Change, x_size: Array) -> Cases:
-        point = change.details[1].point
-        is_short = jnp.all(abs(point.detail.residuals) <= self.given["xtol"] * abs(point.x))
+        point, own = change.details[1].point, change.details[1].state.own
+        gain = (
+            1 if own.mixing is None else jnp.where(own.gain > 0, jnp.maximum(own.gain, 1), np.inf)
+        )
+        is_short = jnp.all(gain * abs(point.detail.residuals) <= self.given["xtol"] * abs(point.x))
         return [(is_short, Status.CONVERGED_XTOL)]
 
 

@@ -8,7 +8,7 @@ from scipy.optimize import basinhopping as scipys_loop
 
 from jqn.optimize._call import Call, default, no_effect, require
 from jqn.optimize._minimize import Problem, minimize
-from jqn.optimize._result import make_result
+from jqn.optimize._result import code_of, make_result
 from jqn.solvers.derivative_free import basinhopping as solver
 
 _INTERVAL, _TARGET, _FACTOR = default(50), default(0.5), default(0.9)
@@ -86,7 +86,7 @@ def basinhopping(
             "nit": result.nit,
             "nfev": problem.posed.calls(0, result.nfev),
         }
-        lowest = make_result(call, result, **fields)
+        lowest = make_result(call, result, **fields, status=code_of(call, result.status, {None: 2}))
         failures = result.state._loop.method_state.failures
         found = make_result(
             call,

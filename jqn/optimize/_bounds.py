@@ -43,7 +43,11 @@ class Sides(types.SimpleNamespace):
             ) from None
 
         def side(ends: tuple, absent: float) -> list[Any]:
-            return [absent if end is None else namespace(end).reshape(end, ()) for end in ends]
+            """NumPy makes a NaN of a None."""
+            known = [
+                None if is_known(end) and (end is None or np.isnan(end)) else end for end in ends
+            ]
+            return [absent if end is None else namespace(end).reshape(end, ()) for end in known]
 
         return cls.of(call, side(lower, -np.inf), side(upper, np.inf), size)
 
@@ -52,10 +56,10 @@ class Sides(types.SimpleNamespace):
         """A ``Bounds``, or (lower, upper), as the fits take them."""
         if hasattr(bounds, "lb"):
             bounds = bounds.lb, bounds.ub
-        elif len(bounds) == 2 and any(np.shape(side) == (1,) != (size,) for side in bounds):
-            raise ValueError("Each side of bounds must be a number, or have the length of `x0`.")
-        if len(bounds) != 2:
+        elif len(bounds) != 2:
             raise ValueError("bounds must be a Bounds, or a pair (lower, upper).")
+        elif any(call.array(side).shape not in ((), (size,)) for side in bounds):
+            raise ValueError("Each side of bounds must be a number, or have the length of `x0`.")
         sides = cls.of(call, bounds[0], bounds[1], size)
         require(sides.lb < sides.ub, "Each lower bound must be strictly less than its upper bound.")
         return sides

@@ -37,10 +37,10 @@ def show(callback: Any, result: OptimizeResult, *more: Any) -> Any:
     return callback(np.copy(result.x), *more)
 
 
-def for_door(call: Call, observe: Callable[[Iterate], Any]) -> Any:
+def in_scipys_form(call: Call, observe: Callable[[Iterate], Any]) -> Any:
     """As `jqn.minimize` and the like take it. It stops a solve by raising ``StopIteration``."""
     return relayed(call, observe).report
 
 
 def for_solver(call: Call, observe: Callable[[Iterate], Any]) -> Any:
-    return ScipyCallback.of(for_door(call, observe))
+    return ScipyCallback.of(in_scipys_form(call, observe))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from scipy.optimize import Bounds
 
 from jqn._scipy.calls import unpacked
 from jqn.optimize._call import Call, no_effect, warn
@@ -46,6 +47,8 @@ def pose_constraints(
         fields["keep_feasible"] = not may_be_infeasible and constraint.keep_feasible
         if may_be_infeasible and np.any(constraint.keep_feasible):
             warn("This method ignores a constraint's `keep_feasible`.")
+        if isinstance(constraint, Bounds):
+            return types.SimpleNamespace(A=np.eye(np.size(x)), **fields)
         if hasattr(constraint, "A"):
             return types.SimpleNamespace(A=call.array(constraint.A), **fields)
         no_effect(**{"a constraint's hess": constraint.hess if callable(constraint.hess) else None})

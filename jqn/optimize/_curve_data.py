@@ -37,7 +37,9 @@ class Data(NamedTuple):
 
 
 def _is_data(value: Any) -> bool:
-    """Anything else goes to the model as it is."""
+    """Anything else goes to the model as it is. So does a table, whose columns it may name."""
+    if hasattr(value, "columns"):
+        return False
     return isinstance(value, list | tuple | range | np.ndarray | Array) or hasattr(
         value, "to_numpy"
     )
@@ -89,6 +91,8 @@ def parse_data(
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
     pairs = [(y, y_mask), *([(x, x_mask)] if _is_data(xdata) else [])]
     flags = [mask for mask in (x_mask, y_mask, sigma_mask) if mask is not False]
+    if hasattr(xdata, "isna") and hasattr(xdata, "columns") and nan_policy == "omit":
+        flags.append(xdata.isna().to_numpy().any(1))
     for array, mask in pairs:
         is_missing = namespace(array).isnan(array) & np.logical_not(mask)
         if nan_policy == "omit":
@@ -112,11 +116,15 @@ def _axis(x: Any, size: int) -> int:
 
 def _without(is_kept: Any, x: Any, y: Any, sigma: Any, has_x: bool) -> Data:
     if not is_kept.all():
+        has_x |= hasattr(x, "iloc")
         require(
             has_x and is_kept.any(),
             "To leave points out, xdata must be an array, and some must remain.",
         )
-        x, y = x.take(np.flatnonzero(is_kept), _axis(x, y.size)), y[is_kept]
+        x, y = (
+            x.take(np.flatnonzero(is_kept), 0 if hasattr(x, "iloc") else _axis(x, y.size)),
+            y[is_kept],
+        )
         sigma = sigma if sigma is None or not sigma.ndim else sigma[np.ix_(*[is_kept] * sigma.ndim)]
     return Data(x, y, _factorised(sigma), None)
 

@@ -80,7 +80,10 @@ def curve_fit(
 
         def residuals(p: Any, data: Data) -> Any:
             model = f(data.x, *p)
-            return data.weighted((as_array(model, namespace(p, model)) - data.y).reshape(-1))
+            model = as_array(model, namespace(p, model))
+            message = f"f returns {model.size} values, for {data.y.size} points."
+            require(1 in (model.size, data.y.size) or model.size == data.y.size, message)
+            return data.weighted(model.reshape(-1) - data.y.reshape(-1))
 
         def jacobian(p: Any, data: Data) -> Any:
             matrix = jac(data.x, *p)
@@ -98,8 +101,9 @@ def _options(kwargs: dict[str, Any]) -> dict[str, Any]:
     no_effect(**{name: kwargs.pop(name, None) for name in ("epsfcn", "factor", "diag")})
     if "maxfev" in kwargs:
         kwargs.setdefault("max_nfev", kwargs.pop("maxfev") or None)
-    if kwargs.get("gtol") == 0:  # This is the default of leastsq.
-        del kwargs["gtol"]
+    for name in ("ftol", "xtol", "gtol"):  # leastsq takes any. The default tests go to rounding.
+        if isinstance(kwargs.get(name), float | int) and kwargs[name] < np.finfo(float).eps:
+            del kwargs[name]
     for name in kwargs.keys() - _OPTIONS.keys():
         raise TypeError(f"curve_fit got an unexpected keyword argument {name!r}")
     return _OPTIONS | kwargs

@@ -125,7 +125,15 @@ def differential_evolution(
         fields |= {"population": state.members, "population_energies": state.values}
         if result.violation is not None:
             fields |= {"constr_violation": result.violation, "maxcv": result.violation}
-        return make_result(call, result, **fields)
+        # As in scipy, a polish does not make up for a search that was cut short.
+        values, xp = state.values, call.xp
+        with np.errstate(invalid="ignore"):
+            is_cut = (result.nit >= maxiter) & ~(
+                xp.std(values) <= atol + tol * abs(xp.mean(values))
+            )
+        if call.is_plain and is_cut:
+            fields["message"] = "Maximum number of iterations reached: raise maxiter."
+        return make_result(call, result, **fields, success=result.success & ~is_cut)
 
 
 def _on_a_column(func: Any) -> Any:

@@ -41,19 +41,23 @@ def _is_same(first: Any, second: Any) -> bool:
 class _Code(NamedTuple):
     names: frozenset[str]
     prints: bool
-    catches: bool
+    may_differ: bool  # It catches errors or updates in place, which a tracer does otherwise.
 
 
 @functools.lru_cache(1024)
 def _summary(code: types.CodeType) -> _Code:
     inner = [_summary(each) for each in code.co_consts if isinstance(each, types.CodeType)]
-    steps = [(step.opname, step.argval) for step in dis.get_instructions(code)]
+    steps = [
+        (step.opname, step.argrepr if step.opname == "BINARY_OP" else step.argval)
+        for step in dis.get_instructions(code)
+    ]
     operations = [operation for operation, _ in steps]
     catches = operations.count("PUSH_EXC_INFO") > operations.count("WITH_EXCEPT_START")
+    updates = any(name == "BINARY_OP" and sign.endswith("=") for name, sign in steps)
     return _Code(
         frozenset(code.co_names).union(*(each.names for each in inner)),
         ("LOAD_GLOBAL", "print") in steps or any(each.prints for each in inner),
-        catches or any(each.catches for each in inner),
+        catches or updates or any(each.may_differ for each in inner),
     )
 
 
@@ -62,7 +66,7 @@ class Snapshot:
         self._notes: list[_Note] = []
         self._names = {"__call__"}
         self._home: str | None = None
-        self.may_print = self.may_catch = False
+        self.may_print = self.may_differ = False
         self._note(random.getstate, random.setstate)
         self._note_generator(np.random.get_bit_generator())
         seen: dict[int, Any] = {}
@@ -149,12 +153,18 @@ class Snapshot:
             "_local",
         ):
             yield from (getattr(thing, "__dict__", None), type(thing))
+            for name in getattr(type(thing), "__slots__", ()):
+                if hasattr(thing, name) and not name.startswith("__"):
+                    yield from self._note_slot(thing, name)
+
+    def _note_slot(self, owner: Any, name: str) -> list[Any]:
+        return self._note(lambda: [getattr(owner, name)], lambda a: setattr(owner, name, *a))
 
     def _visit_function(self, function: types.FunctionType) -> Iterator[Any]:
         code = _summary(function.__code__)
         self._names |= code.names
         self.may_print |= code.prints
-        self.may_catch |= code.catches
+        self.may_differ |= code.may_differ
         yield from (
             function.__closure__,
             function.__defaults__,

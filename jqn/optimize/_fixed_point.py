@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from jqn._scipy import calls
 from jqn._scipy.tolerances import FixedPointRules
+from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, default, given, require
 from jqn.optimize._functions import Function, as_array, pose
 from jqn.optimize._scalar_roots import Root
@@ -33,12 +36,11 @@ def fixed_point(
     """
     require(method in _MEMORY, f'method must be "del2" or "iteration", not {method!r}.')
     with Call(x0) as call:
-        x0 = call.array(x0)
-
-        def like_x(output: Any, xp: Any) -> Any:
-            return xp.broadcast_to(as_array(output, xp), x0.shape)
-
-        posed = pose(call, x0, calls.unpacked(args, func), Function(func, like_x))
+        x0, args = call.array(x0), calls.unpacked(args, func)
+        posed = pose(call, x0, args, Function(func, as_array))
+        if (shape := np.broadcast_shapes(x0.shape, posed.output.shape)) != x0.shape:
+            x0 = namespace(x0).broadcast_to(x0, shape)
+            posed = pose(call, x0, args, Function(func, as_array))
         options = {"memory": _MEMORY[method], "maxiter": given(maxiter)}
         result = calls.solve(
             anderson, posed.fun, x0, (), options, FixedPointRules.as_option({"xtol": given(xtol)})

@@ -154,9 +154,9 @@ def _trace(call: Call, function: Function, x: Any, args: tuple) -> Traced:
     elif call.is_plain:
         if has_opaque_calls(traced.program.jaxpr) and not traced.program.is_external:
             raise _Untraceable(f"{name} calls out of JAX.")
-        if before.may_catch and not _agrees(traced, function, inputs, args):
-            raise _Untraceable(f"{name} hides an error of tracing with try and except.")
-        if np.size(x) <= _MOST_CHECKED and not before.may_catch:
+        if before.may_differ and not _agrees(traced, function, inputs, args):
+            raise _Untraceable(f"{name} gives another value when it is traced.")
+        if np.size(x) <= _MOST_CHECKED:
             _check_indices(function, inputs, args)
     return traced
 
@@ -189,16 +189,25 @@ def _is_equal(first: Traced, second: Traced) -> bool:
 
 
 def _agrees(traced: Traced, function: Function, inputs: list, args: tuple) -> bool:
+    """It looks a little way from the start, where a factor on x would hide if that is 0."""
+    inputs = [
+        (1.01 * a + 0.01 * np.linspace(1, 2, a.size).reshape(a.shape)).astype(a.dtype)
+        for a in inputs
+    ]
     try:
-        plain = function.on(np, args, *(np.array(a)[()] for a in inputs))
-    except (AttributeError, TypeError):  # It needs JAX's arrays.
+        with np.errstate(all="ignore"):
+            plain = jax.tree.leaves(function.on(np, args, *(np.array(a)[()] for a in inputs)))
+    except Exception:  # It needs JAX's arrays, or that point is outside its domain.
         return True
-    pairs = zip(
-        jax.tree.leaves(plain),
-        jax.tree.leaves(jax.jit(Traced.__call__)(traced, *inputs)),
-        strict=True,
-    )
-    return all(np.allclose(a, b, 1e-4, 1e-12, equal_nan=True) for a, b in pairs)
+    compiled = jax.tree.leaves(jax.jit(Traced.__call__)(traced, *inputs))
+
+    def is_close(a: np.ndarray, b: Any) -> bool:
+        share = np.finfo(b.dtype).eps ** 0.4
+        return np.allclose(
+            a, b, share, share * np.nan_to_num(abs(a)).max(initial=0), equal_nan=True
+        )
+
+    return all(map(is_close, plain, compiled))
 
 
 def _check_indices(function: Function, inputs: list, args: tuple) -> None:

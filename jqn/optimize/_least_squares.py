@@ -117,7 +117,7 @@ class Fit:
         ):
             own["tr_solver"] = "lsmr"
         if options["callback"] is not None and self.method != "lm":
-            own["callback"] = callbacks.for_door(
+            own["callback"] = callbacks.in_scipys_form(
                 call, functools.partial(self._observe, options["callback"])
             )
         residuals, own_jac = self.loss.prepare(

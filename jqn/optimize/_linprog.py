@@ -113,12 +113,14 @@ def _sides(call: Call, bounds: Any, size: int) -> Sides | None:
     """One pair may serve all the variables. Bounds that cross make a program infeasible."""
     if not hasattr(bounds, "lb"):
         bounds = (0, None) if bounds is None or len(bounds) == 0 else bounds
-        bounds = (
-            [bounds] if len(bounds) == 2 and all(np.ndim(end) == 0 for end in bounds) else bounds
-        )
+        bounds = [bounds] if len(bounds) == 2 and not any(map(_is_pair, bounds)) else bounds
     try:
         return Sides.from_pairs(call, bounds, size)
     except ValueError as error:
         if "upper bound is less" not in str(error) or not call.is_plain:
             raise
     return None
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, list | tuple) or np.ndim(item) > 0

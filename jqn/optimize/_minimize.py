@@ -15,7 +15,7 @@ from jqn._problem.objective import as_tuple
 from jqn._scipy import minimize as shared
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
-from jqn.optimize._call import Call, require, sort_options, warn
+from jqn.optimize._call import Call, no_effect, require, sort_options, warn
 from jqn.optimize._constraints import listed, pose_constraints
 from jqn.optimize._functions import Function, Posed, as_array, as_scalar, as_vector, pose
 from jqn.optimize._minimize_methods import METHODS, OWN
@@ -47,7 +47,7 @@ def minimize(
 ) -> OptimizeResult:
     """Minimise ``fun(x, *args)``, as ``scipy.optimize.minimize`` does.
 
-    ``method`` is any of scipy's, which the nearest solver of jqn's serves (docs/scipy.md), or the
+    ``method`` is any of scipy's, which the nearest solver of jqn's serves (docs/moving.md), or the
     name of one of those. Each solver's own docstring has its formula and its paper.
 
     >>> from jqn.optimize import minimize
@@ -107,9 +107,11 @@ class Problem:
         )
 
         self.is_shown = (options.pop("iprint", 1) > 0) & bool(options.pop("disp", False))
+        if constraints or not call.is_plain:  # A low value may then be infeasible, or unseen.
+            no_effect(f_target=options.pop("f_target", None))
         target, keeps_all = options.pop("f_target", -np.inf), options.pop("return_all", False)
         self.watcher = _Watcher(callback, name, target, start, keeps_all)
-        observe = callbacks.for_door(call, self.watcher) if self.watcher.is_needed else None
+        observe = callbacks.in_scipys_form(call, self.watcher) if self.watcher.is_needed else None
         derivatives = dict(zip(("jac", "hess", "hessp"), (posed.jac, *posed.others), strict=True))
         tol, self.objective = None if name in METHODS else tol, posed.fun
         self.solver, self.options = shared.translate(
@@ -176,7 +178,7 @@ def _translated(
     if is_known(options.get("maxiter")) and options.get("maxiter", 0) < 0:
         options["maxiter"] = 0
     if is_constrained and "xatol" in options:
-        options["gtol"] = options.pop("xatol")
+        del options["xatol"]  # The default test finds x more closely than any such radius.
     elif name in ("cobyla", "cobyqa"):
         options |= {"fatol": np.inf} if "xatol" in options else {}
     if is_known(first := options.get("hess_inv0")) and first is not None:
@@ -194,6 +196,8 @@ def _pose(call: Call, fun: Any, x: Any, args: tuple, given: Mapping[str, Any], n
     jac, hess, hessp = (given.get(key) for key in ("jac", "hess", "hessp"))
     # A string or an update strategy asks for an approximation, and jqn makes its own.
     has_hess = callable(hess) and not hasattr(hess, "initialize")
+    if has_hess and x.size > _LARGEST_DENSE and name in ("newton-cg", "trust-ncg", "trust-krylov"):
+        has_hess, hessp = False, _product_with(hess)  # It may be sparse, or an operator.
     has_hessp = callable(hessp) and not has_hess and name != "trust-constr"
     posed = pose(
         call,
@@ -214,6 +218,10 @@ def _pose(call: Call, fun: Any, x: Any, args: tuple, given: Mapping[str, Any], n
         has_second = name == "newton-cg" or hess is not None or hessp is not None
         require(has_second, f"{name} needs hess, or a function that JAX can trace.")
     return posed
+
+
+def _product_with(hess: Any) -> Any:
+    return lambda x, vector, *args: hess(x, *args) @ vector
 
 
 class _Watcher:

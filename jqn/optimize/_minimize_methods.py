@@ -18,7 +18,7 @@ class Method(NamedTuple):
 
 
 def _same(names: str, **others: str) -> dict[str, str]:
-    """These last are for the front door itself."""
+    """Options that keep their names, and others that do not. Every method takes the two added."""
     return {name: name for name in [*names.split(), "disp", "return_all"]} | others
 
 

@@ -52,11 +52,11 @@ def minimize_scalar(
     options = sort_options(
         {tolerance: tol} | options, {n: n for n in (tolerance, "maxiter", "disp")}, ()
     )
-    is_shown, shapes = options.pop("disp", False), [()]
+    is_shown, shape = options.pop("disp", False), ()
 
     def tidy(output: Any, xp: Any) -> Any:
-        shapes.append(as_array(output, xp).shape)
-        del shapes[:-1]
+        nonlocal shape  # scipy gives x and fun the shape of the values.
+        shape = as_array(output, xp).shape
         return as_scalar(output, xp)
 
     with Call(bracket, bounds) as call:
@@ -69,7 +69,7 @@ def minimize_scalar(
         result = calls.solve(
             nelder_mead, posed.fun, points[0], (), options, {driver.RULES: SimplexRules.parse}
         )
-        x, value = (call.fetched(field).reshape(shapes[0]) for field in (result.x, result.fun))
+        x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
         fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
         found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)
     if is_shown and call.is_plain and not found.success:

@@ -181,4 +181,4 @@ def _for_arrays(
     tolerances = [0.0 if a is None else a for a in (tol, rtol)]
     end = _solve_arrays(fun, fprime is not None, x0, x1, tolerances, maxiter or _MOST_STEPS)
     x, status, nit = call.fetched((end.x, end.status, end.nit))
-    return Root(x, status, nit, posed.calls(0, nit + 1 + (fprime is None)), "")
+    return Root(x, status, nit, posed.calls(0, nit + 2), "")

@@ -114,7 +114,7 @@ def root(
         fits = size == x0.size or (name == "lm" and size > x0.size)
         require(fits, f"fun returns {size} residuals for {x0.size} unknowns.", TypeError)
         if callback is not None and not is_minpack:
-            observe = callbacks.for_door(call, lambda at: callback(at.x, at.fun))
+            observe = callbacks.in_scipys_form(call, lambda at: callback(at.x, at.fun))
         if size > x0.size:
             result = systems.least_squares(posed.fun, x0, posed.jac, **for_fit, **options)
         else:

@@ -180,3 +180,11 @@ def test_an_exception_reaches_the_caller_as_itself(error, n):
 def test_a_wrong_result_is_named(fun, error, words):
     with pytest.raises(error, match=words):
         jqn.nelder_mead.run(jqn.external(fun), np.zeros(2))
+
+
+def test_a_float_in_args_keeps_its_digits_with_x64_off():
+    seen = set()
+    with jax.enable_x64(False):
+        fun = jqn.external(lambda x, day: seen.add(day) or x**2)
+        jqn.nelder_mead.run(fun, 1.0, (2459000.123,), maxfev=3)
+    assert seen == {2459000.123}

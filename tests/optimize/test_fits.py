@@ -174,3 +174,14 @@ def test_linprog_agrees_with_highs():
     assert [(result.status, result.x) for result in failures] == [(2, None), (3, None), (2, None)]
     with pytest.warns(OptimizeWarning, match="scipy solves"):
         assert optimize.linprog([-1], [[2]], [5], integrality=1).x == 2
+
+
+def test_a_table_a_column_vector_and_traced_bounds():
+    table, clean = pd.DataFrame({"t": T, "y": Y}), curve_fit(decay, T, Y, P0)
+    assert_same_fit(
+        curve_fit(lambda at, *p: decay(at["t"], *p), table, table[["y"]], P0), clean, 1e-9
+    )
+    with pytest.raises(ValueError, match="12 values, for 11 points"):
+        curve_fit(decay, T, Y[1:], P0)
+    height = jax.jit(lambda most: curve_fit(decay, T, Y, P0, bounds=(0, [most, 1, 9]))[0][0])
+    assert height(45.0) == 45

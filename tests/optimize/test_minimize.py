@@ -188,8 +188,15 @@ def test_tracing_hides_no_error_and_no_branch():
         except Exception:
             return 1e10
 
-    with pytest.warns(TracingWarning, match="try and except"):
-        assert_allclose(minimize(guarded, [0.0]).x, 2, atol=1e-6)
+    def in_place(x):
+        y = x.copy()
+        view = y[:1]
+        view *= 2
+        return (y[0] - 4) ** 2
+
+    for fun in (guarded, in_place):
+        with pytest.warns(TracingWarning, match="another value"):
+            assert_allclose(minimize(fun, [0.0]).x, 2, atol=1e-6)
     with pytest.raises(IndexError):
         minimize(lambda x: x[0] ** 2 + x[2] ** 2, START)
 

@@ -100,3 +100,8 @@ def test_fixed_point(call):
     assert_allclose(optimize.fixed_point(g, [1, 1], (np.array([2, 9]),), **call), [2**0.5, 3])
     with pytest.raises(RuntimeError, match="Failed to converge"):
         optimize.fixed_point(lambda x: x + 1, 0.0, **call)
+
+
+def test_a_slow_map_is_not_taken_to_have_converged_and_a_start_is_broadcast():
+    assert_allclose(optimize.fixed_point(lambda x: x - 1e-6 * (x - 3), 1.0, xtol=1e-5), 3, 1e-4)
+    assert_allclose(optimize.fixed_point(lambda x: x / 2 + np.array([1, 2]), 0), [2, 4])

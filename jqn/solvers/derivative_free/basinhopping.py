@@ -142,7 +142,7 @@ class BasinHopping(DerivativeFree):
         )
         best, nfev = _keep_best(points, point, is_first, problem.eps), ends.nfev.sum(dtype=np.int32)
         best = best._replace(detail=best.detail._replace(temperature=temperature))
-        is_done = shared.is_last_pass(context, jnp.int32(-1))
+        is_done = shared.reaches_maxiter(context)
         is_cut = ~is_done & (context.budget - nfev < self.chains)
         status = first_that_holds(
             (jnp.all(ends.status == Status.INVALID_INPUT.value), Status.INVALID_INPUT),
@@ -308,7 +308,7 @@ def run(
             It adapts until half the hops are accepted. Or a function ``step(key, x)`` that hops.
         temperature: T. By default it follows the typical gap between two minima.
         chains: How many chains hop side by side, as one batch of local solves.
-        maxiter: The number of hops of each chain: 100 by default.
+        maxiter: The number of hops of each chain: by default 100, or 10,000 with ``maxfev``.
         maxfev: A limit on the evaluations of all the local solves together.
 
     The other arguments are those of `jqn.lbfgs.run`.

@@ -136,7 +136,7 @@ class CMAES(PopulationMethod):
             generation, best.value, patience, context, problem.eps
         )
         following = CMAState(
-            cond(is_over, lambda: self._restart(state, best), lambda: new),
+            cond(is_over, lambda: self._restart(state._replace(runs=runs), best), lambda: new),
             jnp.minimum(state.doublings + is_over.astype(np.int32), self._most_doublings),
             state.start,
             runs,
@@ -144,7 +144,7 @@ class CMAES(PopulationMethod):
         )
         is_whole = nfev == batches * self.population
         state = select(is_whole, following, state)
-        is_spent = shared.is_last_pass(context, nfev)
+        is_spent = shared.reaches_maxiter(context) | (nfev >= context.budget)
         converged = jnp.where(is_whole, converged, 0)
         status = shared.search_status(
             problem, best, is_spent, state.runs.confirm(best.value), converged
@@ -253,7 +253,8 @@ class CMAES(PopulationMethod):
         lower, upper = (jnp.where(is_finite, side, x0) for side in (self.box.lower, self.box.upper))
         if self.is_bounded:
             x0 = lower + (upper - lower) * self.key.uniform(~state.batches, x0.shape, x0.dtype)
-        reach = jnp.where(is_finite, 0, abs(best.x - x0) / 2)
+        least = state.runs.least_scale(x0) if self.sigma0 is None else 0
+        reach = jnp.where(is_finite, 0, jnp.maximum(abs(best.x - x0) / 2, least))
         return self._fresh(x0, jnp.maximum(scales, reach))
 
 

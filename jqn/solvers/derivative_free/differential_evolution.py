@@ -105,7 +105,7 @@ class DifferentialEvolution(PopulationMethod):
                 previous.members,
             )
         if members is None:
-            members = self._scatter(x, x, generation)
+            members = self._scatter(x, 0.0, generation)
         members = jax.vmap(self.box.project)(members).at[0].set(x)
         errors, is_new, runs = Infeasibility(zeros, zeros), jnp.ones((), bool), Runs.none(x)
         start_x = x if previous is None else previous.start
@@ -131,24 +131,9 @@ class DifferentialEvolution(PopulationMethod):
         best = shared.with_best_of(points, point, context.is_first)
 
         values = jnp.where(errors.inequalities < np.inf, points.value, np.inf)
-        new, old = errors.excess(state.level), state.errors.excess(state.level)
-        wins = state.is_new | (new < old) | ((new == old) & (values <= state.values))
-        is_gain = wins & ~state.is_new & (old < np.inf)
-        before, after = (jnp.where(old > 0, *pair) for pair in ((old, state.values), (new, values)))
-        gains = jnp.where(is_gain, before, 0) - jnp.where(is_gain, after, 0)
-        errors = Infeasibility(
-            *(jnp.where(wins, *pair) for pair in zip(errors, state.errors, strict=True))
-        )
-        level = errors.next_level(state.level, problem.eps) if self.constraints else state.level
-        has_gained = jnp.any(is_gain & (new < old)) | (level < state.level)
+        state, gains, has_gained = self._select(state, trials, values, errors, problem.eps)
         state = state._replace(
-            members=jnp.where(wins[:, None], trials, state.members),
-            values=jnp.where(wins, values, state.values),
-            errors=errors,
-            adaptation=state.adaptation.learn(factors, rates, gains),
-            level=level,
-            sizes=sizes,
-            generation=state.generation + 1,
+            adaptation=state.adaptation.learn(factors, rates, gains), sizes=sizes
         )
 
         generation = self._measure(state, has_gained, problem.eps)
@@ -157,7 +142,7 @@ class DifferentialEvolution(PopulationMethod):
             generation, best.value, patience, context, problem.eps
         )
         state = state._replace(runs=runs, is_new=is_over)
-        is_spent = shared.is_last_pass(context._replace(budget=budget), nfev)
+        is_spent = shared.reaches_maxiter(context) | (nfev >= budget)
         if isinstance(context.rules, FirstRunRules):
             converged = context.rules.status(self._feasible_values(state, problem.eps), runs)
         status = shared.search_status(problem, best, is_spent, runs.confirm(best.value), converged)
@@ -174,16 +159,39 @@ class DifferentialEvolution(PopulationMethod):
         is_cut = is_spent & is_running(step.status) & ~context.is_last
         return step._replace(status=jnp.where(is_cut, Status.MAX_EVALUATIONS.value, step.status))
 
+    def _select(
+        self, state: EvolutionState, trials: Array, values: Array, errors: Infeasibility, eps: float
+    ) -> tuple[EvolutionState, Array, Array]:
+        """Keep the better of each pair. Also the gains, and whether any is toward feasibility."""
+        new, old = errors.excess(state.level), state.errors.excess(state.level)
+        wins = state.is_new | (new < old) | ((new == old) & (values <= state.values))
+        is_gain = wins & ~state.is_new & (old < np.inf)
+        before, after = (jnp.where(old > 0, *pair) for pair in ((old, state.values), (new, values)))
+        gains = jnp.where(is_gain, before, 0) - jnp.where(is_gain, after, 0)
+        errors = Infeasibility(
+            *(jnp.where(wins, *pair) for pair in zip(errors, state.errors, strict=True))
+        )
+        level = errors.next_level(state.level, eps) if self.constraints else state.level
+        has_gained = jnp.any(is_gain & (new < old)) | (level < state.level)
+        state = state._replace(
+            members=jnp.where(wins[:, None], trials, state.members),
+            values=jnp.where(wins, values, state.values),
+            errors=errors,
+            level=level,
+            generation=state.generation + 1,
+        )
+        return state, gains, has_gained
+
     @property
     def _range(self) -> Box:
         """An integer on a bound gets as much room as any other."""
         half = 0 if self.is_integer is None else jnp.where(self.is_integer, 0.5, 0)
         return Box(self.box.lower - half, self.box.upper + half)
 
-    def _scatter(self, x0: Array, best: Array, generation: Array) -> Array:
+    def _scatter(self, x0: Array, least: Array | float, generation: Array) -> Array:
         """A Latin hypercube in the box; around x0 for a variable with an infinite bound."""
         box, shape = self._range, (self.population, x0.size)
-        reach = 2 * jnp.maximum(shared.first_scales(x0, box, self.x_scale), abs(best - x0))
+        reach = 2 * jnp.maximum(shared.first_scales(x0, box, self.x_scale), least)
         is_finite = box.upper - box.lower < np.inf
         lower = jnp.where(is_finite, box.lower, jnp.maximum(box.lower, x0 - reach))
         upper = jnp.where(is_finite, box.upper, jnp.minimum(box.upper, x0 + reach))
@@ -192,8 +200,10 @@ class DifferentialEvolution(PopulationMethod):
         return lower[None] + (upper - lower)[None] * ((cells + within) / self.population)
 
     def _restart(self, state: EvolutionState, best: Point) -> EvolutionState:
+        least = state.runs.least_scale(best.x) if self.x_scale is None else 0
+        least = jnp.maximum(abs(best.x - state.start), least)
         return state._replace(
-            members=self._scatter(state.start, best.x, state.generation),
+            members=self._scatter(state.start, least, state.generation),
             adaptation=Adaptation.initial(best.x.dtype),
             level=jnp.ones_like(state.level),
         )

@@ -17,7 +17,7 @@ _FALL = 0.8  # of the level, in a generation in which half of the members are wi
 
 
 def tolerance(eps: float) -> float:
-    """For an equality, relative to its typical violation in the first population."""
+    """For an equality, relative to its smaller violations in the first population."""
     return max(1e-8, 64 * eps)
 
 
@@ -47,7 +47,7 @@ class Infeasibility(NamedTuple):
 
 
 def typical_sizes(values: Array, is_usable: Array) -> Array:
-    """The median magnitude of each constraint in a population, which no outlier inflates."""
+    """The first decile of each constraint's magnitudes, which not even an exponential inflates."""
     ordered = jnp.sort(jnp.where(is_usable[:, None], abs(values), np.inf), 0)
-    sizes = ordered[jnp.sum(is_usable, dtype=np.int32) // 2]
+    sizes = ordered[jnp.sum(is_usable, dtype=np.int32) // 10]
     return jnp.where((sizes > 0) & (sizes < np.inf), sizes, 1)

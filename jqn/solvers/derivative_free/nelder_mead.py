@@ -298,7 +298,7 @@ def run(
     simplex algorithm with adaptive parameters".
 
     Args:
-        fun: It may be NaN or infinite in places, and may call ``jax.pure_callback``.
+        fun: It may be NaN or infinite in places.
         bounds: As in `jqn.lbfgsb.run`. A vertex outside them has the value of the nearest point
             inside, and only that point is evaluated.
         initial_simplex: Like ``x0``, with a first axis of n + 1 vertices. ``x0`` is then not tried.

@@ -135,10 +135,9 @@ def search_status(
     )
 
 
-def is_last_pass(context: Context, nfev: Array) -> Array:
+def reaches_maxiter(context: Context) -> Array:
     assert context.rules is not None
-    at_maxiter = jnp.where(context.is_first, context.rules.maxiter == 0, context.is_last)
-    return at_maxiter | (nfev >= context.budget)
+    return jnp.where(context.is_first, context.rules.maxiter == 0, context.is_last)
 
 
 def first_scales(x: Array, box: Box, x_scale: Array | None) -> Array:

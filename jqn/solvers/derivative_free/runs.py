@@ -32,8 +32,8 @@ class Generation(NamedTuple):
 
 @stored
 class Run(NamedTuple):
-    low: Array  # the lowest so far
-    high: Array  # the lowest so far
+    low: Array  # the least `Generation.low` so far
+    high: Array  # the least `Generation.high`
     idle: Array  # generations since either fell
     flat: Array  # generations in a row whose values have hardly differed
 
@@ -58,15 +58,20 @@ class Runs(NamedTuple):
     current: Run
     lowest: Ending
     have_disagreed: Array
+    ended: Array  # how many runs
 
     @classmethod
     def none(cls, x: Array) -> "Runs":
         zero = jnp.zeros((), x.dtype)
         lowest = Ending(zero + np.inf, zero, jnp.zeros_like(x), jnp.int32(0))
-        return cls(Run.fresh(zero), lowest, jnp.zeros((), bool))
+        return cls(Run.fresh(zero), lowest, jnp.zeros((), bool), jnp.int32(0))
 
     def confirm(self, best: Array) -> Array:
         return (self.lowest.repeats > 1) & (best >= self.lowest.value - self.lowest.noise)
+
+    def least_scale(self, like: Array) -> Array:
+        """A tiny start may be 0 in disguise, so the second run looks at least as far as from 0."""
+        return (self.ended == 1).astype(like.dtype)
 
     def after(
         self,
@@ -113,7 +118,12 @@ class Runs(NamedTuple):
             otherwise=Status.RUNNING,
         )
         is_over = is_flat | is_tiny | is_idle | ~jnp.all(jnp.isfinite(centre + sizes))
-        return runs._replace(current=select(is_over, Run.fresh(low), run)), is_over, status
+        ended = self.ended + is_over.astype(np.int32)
+        return (
+            runs._replace(current=select(is_over, Run.fresh(low), run), ended=ended),
+            is_over,
+            status,
+        )
 
     def _with_ending(self, new: Ending, scales: Array, eps: float) -> "Runs":
         old = self.lowest
@@ -126,7 +136,9 @@ class Runs(NamedTuple):
             noise=jnp.maximum(lowest.noise, noise),
             repeats=jnp.where(is_same, old.repeats + 1, lowest.repeats),
         )
-        return Runs(self.current, lowest, self.have_disagreed | (~is_same & (old.repeats > 0)))
+        return self._replace(
+            lowest=lowest, have_disagreed=self.have_disagreed | (~is_same & (old.repeats > 0))
+        )
 
 
 @record

@@ -102,7 +102,7 @@ def run(
         maxiter: The limit on iterations; 10,000 by default.
         maxfev: The limit on evaluations; none by default.
         gtol: Stop when no entry of the gradient exceeds this. With no tolerance given, the test
-            is one that no choice of units affects (docs/stopping.md).
+            is one that no choice of units affects (docs/solvers.md).
         ftol: Stop when a step changes ``fun`` by less than ``ftol · max(1, |fun|)``.
         xtol: Stop when a step changes no entry by as much as ``xtol · (xtol + max|x|)``.
         has_aux: ``fun`` returns ``(value, aux)``.

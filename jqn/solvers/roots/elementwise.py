@@ -41,8 +41,9 @@ def solve(
     fixed, (x0, x1, tolerances) = lax.stop_gradient(fun), lax.stop_gradient((x0, x1, tolerances))
     eps = float(jnp.finfo(x0.dtype).eps)
     value, slope = fixed(x0)
-    slope = slope if has_slope else (fixed(x1)[0] - value) / (x1 - x0)
-    first, first_step = abs(value), abs(value / slope)
+    beside, first = fixed(x1)[0], abs(value)
+    slope = slope if has_slope else (beside - value) / (x1 - x0)
+    begins_low = 16 * first < abs(beside)  # as at a root, and not at a pole
 
     def advance(old: Roots) -> Roots:
         is_running, size = old.status == Status.RUNNING.value, abs(old.x) + eps * abs(x0)
@@ -58,9 +59,7 @@ def solve(
 
         # A short step beside a pole or a jump leaves |f| as large as it was at the start.
         rounding = relative_error(eps) * size
-        is_rounding = (abs(whole) <= rounding) & (
-            (abs(old.value) < first / 16) | (first_step <= rounding)
-        )
+        is_rounding = (abs(whole) <= rounding) & ((abs(old.value) < first / 16) | begins_low)
         # Rounding within f may leave it no slope to follow, in a step that is short all the same.
         is_noise = ~moved & (abs(whole) <= eps**0.75 * size) & (abs(old.value) <= eps**0.5 * first)
         is_short = abs(whole) <= tolerances[0] + tolerances[1] * size

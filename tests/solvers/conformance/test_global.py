@@ -144,3 +144,8 @@ def test_a_new_key_or_budget_compiles_nothing(solver, compilations):
     before = compilations()
     solver.run(bowl, START + 1, (CENTRE,), key=keys[1], maxfev=60)
     assert compilations() == before
+
+
+def test_a_start_that_is_all_but_zero_does_not_confine_the_search(solver):
+    result = solver.run(lambda x: jnp.sum((x - 3) ** 2), np.float32([1e-12, 1]))
+    assert_allclose(result.x, 3, atol=1e-3)
