@@ -13,7 +13,10 @@ from jax import Array
 
 from jqn._pytree import stored
 
-_FALL = 0.8  # of the level, in a generation in which half of the members are within it
+# The level falls in a generation in which half of the members are within it. It falls fast once
+# they crowd at its edge. A fast fall before that would leave them to crawl along a thin shell.
+_SLOW_FALL, _FAST_FALL = 0.96, 0.8
+_CROWDED = 0.2  # of the level. Errors that fill it evenly have a standard deviation of 0.29.
 
 
 def tolerance(eps: float) -> float:
@@ -41,9 +44,14 @@ class Infeasibility(NamedTuple):
         return self.inequalities + jnp.maximum(self.equalities - level, 0)
 
     def next_level(self, level: Array, eps: float) -> Array:
-        within = jnp.mean((self.equalities <= level).astype(level.dtype))
+        is_within = self.equalities <= level
+        deviation = jnp.std(
+            jnp.minimum(self.equalities / level, 1), where=is_within | ~is_within.any()
+        )
+        lower = jnp.where(deviation < _CROWDED, _FAST_FALL * level, _SLOW_FALL * level)
+        falls = 2 * jnp.sum(is_within) >= len(is_within)
         # The members end at the edge of the level, which must then be inside the tolerance.
-        return jnp.where(within >= 0.5, jnp.maximum(_FALL * level, tolerance(eps)), level)
+        return jnp.where(falls, jnp.maximum(lower, tolerance(eps)), level)
 
 
 def typical_sizes(values: Array, is_usable: Array) -> Array:

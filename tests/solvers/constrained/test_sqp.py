@@ -162,6 +162,22 @@ def test_an_entropy_whose_variables_pass_by_their_bounds(dtype, tolerance):
         assert_allclose(result.x, expected, atol=tolerance)
 
 
+def test_a_minimum_that_lies_on_its_bound_with_no_slope():
+    """Counts that equal the background. The slope in the signal is then noise, of either sign."""
+    signal = np.array([12.0, 11.0])
+
+    def solve(background):
+        def likelihood(x):
+            rates = jnp.concatenate([x[0] * signal + x[1:] * background, 100 * x[1:]])
+            return jnp.sum(rates - jnp.append(background, jnp.full(2, 100)) * jnp.log(rates))
+
+        return sqp.run(likelihood, np.ones(3), bounds=([0, 1e-10, 1e-10], 10))
+
+    results = jax.lax.map(solve, np.random.default_rng(0).uniform(20, 80, (100, 2)))
+    assert results.success.all()
+    assert_allclose(results.x, np.tile([0, 1, 1], (100, 1)), atol=1e-8)
+
+
 def test_a_trajectory_whose_hessian_is_definite_only_along_the_dynamics():
     """A pendulum swings up in 15 steps. The unknowns are its angles, speeds and torques."""
 

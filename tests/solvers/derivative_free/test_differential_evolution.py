@@ -86,6 +86,14 @@ def test_an_equality_in_any_units(dtype):
     assert_allclose(result.x, -1, atol=1e-2 if dtype is np.float32 else 1e-6)
 
 
+@pytest.mark.parametrize(
+    ("fun", "lowest"), [(jnp.sum, -6), (lambda x: x[0] ** 2, 0)], ids=["binding", "indifferent"]
+)
+def test_it_follows_a_curved_equality(fun, lowest):
+    result = run(fun, np.zeros(6), eq=lambda x: x @ x - 6)
+    assert_allclose([result.fun, result.x @ result.x], [lowest, 6], atol=1e-5)
+
+
 def test_constraints_that_disagree_are_no_success():
     result = run(jnp.sum, np.zeros(2), ineq=lambda x: jnp.array([x[0] - 2, 1 - x[0]]), maxfev=2000)
     assert result.status == Status.INFEASIBLE

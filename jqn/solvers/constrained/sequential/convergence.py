@@ -90,7 +90,7 @@ def decide(
     """Choose the next task, or end the solve."""
     arc, size = state.arc, sizes.relative(state.arc.step)
     is_new = (arc.trials == 0) & jnp.isfinite(arc.slope)  # The step has not been tried yet.
-    size = jnp.where(_is_escaping(box, point.x, arc.step, sizes), jnp.maximum(size, 1), size)
+    size = jnp.where(_is_escaping(box, point, state, sizes), jnp.maximum(size, 1), size)
     is_small = is_new & ((size <= sizes.small) | _is_at_round_off(point, state, sizes))
     state = _count_idle(state, size, is_new, is_small)
     is_lost = jnp.all(arc.trial(point.x, box) == point.x) | (arc.trials >= _MOST_TRIALS)
@@ -137,15 +137,21 @@ def decide(
     ), status
 
 
-def _is_escaping(box: Box, x: Array, step: Array, sizes: Sizes) -> Array:
+def _is_escaping(box: Box, point: Point, state: SQPState, sizes: Sizes) -> Array:
     """Whether the step multiplies some variable's distance from 0 or from a bound.
 
     Beside a singularity, such as that of x·log(x), Newton's steps are tiny at first and then grow.
+    The slope there is steep, unlike that of a variable whose minimum happens to lie on its bound.
     """
+    x, step = point.x, state.arc.step
     behind = jnp.minimum(
         abs(x - box.bound_toward(-step)), jnp.where(x * jnp.sign(step) >= 0, abs(x), jnp.inf)
     )
-    return jnp.any(abs(step) > behind / 2 + _ROUNDINGS * sizes.rounding)
+    # No singularity inflates the curvature's effect over lengths that stop short of it.
+    effect = inf_norm(diagonal_of(state.model.hessian) * jnp.minimum(behind, sizes.sizes) ** 2)
+    slopes = abs(lagrangian_gradient(point, state.multipliers))
+    is_steep = slopes * sizes.sizes > sizes.small**2 * effect
+    return jnp.any(is_steep & (abs(step) > behind / 2 + _ROUNDINGS * sizes.rounding))
 
 
 def _count_idle(state: SQPState, size: Array, is_new: Array, is_small: Array) -> SQPState:
