@@ -23,9 +23,10 @@ _SHOWN = {
 
 def main() -> None:
     text = (_FOLDER / "benchmarks.md").read_text(encoding="utf-8")
+    table = text.split("\n## ")[1]
     rows = {
         cells[0]: cells
-        for row in re.findall(r"^\| (.*) \|$", text, re.M)
+        for row in re.findall(r"^\| (.*) \|$", table, re.M)
         if (cells := row.split(" | "))
     }
     peers, ratios = [rows[name][2] for name in _SHOWN], [float(rows[name][3]) for name in _SHOWN]
