@@ -72,6 +72,7 @@ def test_the_history_of_a_sharded_x_is_never_gathered(kind, form):
     )
     assert 0 < largest_message(program) <= 100
     vectors = 32 + 2  # The state also returns each variable's scale and distance.
+    vectors += jax.__version_info__ >= (0, 12, 2)  # Its XLA packs the same buffers less tightly.
     assert memory.temp_size_in_bytes + memory.output_size_in_bytes < vectors * 8 * n / 4
     result = program(x0, centre)
     assert result.success

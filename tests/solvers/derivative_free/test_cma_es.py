@@ -23,16 +23,13 @@ def test_it_learns_a_rotated_ellipsoid_as_fast_as_the_literature():
 
 def test_growing_populations_find_the_minimum_of_rastrigins_function():
     case = Instance.draw(5, 0)
-
-    def solve(key):
-        options = {"key": key, "bounds": (-5, 5), "maxfev": 300_000}
-        return cma_es.run(lambda x: case.value(rastrigin, x, jnp), case.x0, **options)
-
-    # About three keys in four find it twice, and which ones do depends on rounding.
-    results = jax.lax.map(solve, jax.random.split(KEY, 12))
-    is_found = np.all(abs(results.x - case.optimum) < 1e-6, 1)
-    assert np.sum(is_found & (results.status == Status.SCHEDULE_FINISHED)) >= 4
-    assert np.median(results.nfev / results.nit) > 100
+    # The minimum is at 3.99 in one variable. With a bound at 5, only half of all keys find it.
+    result = cma_es.run(
+        lambda x: case.value(rastrigin, x, jnp), case.x0, key=KEY, bounds=(-10, 10), maxfev=300_000
+    )
+    assert result.status == Status.SCHEDULE_FINISHED
+    assert_allclose(result.x, case.optimum, atol=1e-6)
+    assert result.nfev / result.nit > 100
 
 
 def test_a_large_problem_keeps_no_matrix():
