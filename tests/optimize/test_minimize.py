@@ -27,7 +27,10 @@ DISC = {"type": "ineq", "fun": lambda x: 1 - x @ x}
 def test_the_signature_is_scipys(name):
     def parameters(module):
         found = inspect.signature(getattr(module, name)).parameters
-        return {p.name: (p.kind, p.default) for p in found.values()}
+        # scipy 1.17 marks the atol of nnls with a bare object. It is unused, and gone in 1.18.
+        return {
+            p.name: (p.kind, p.default) for p in found.values() if type(p.default) is not object
+        }
 
     ours, theirs = parameters(optimize), parameters(scipy.optimize)
     assert list(ours.items())[: len(theirs)] == list(theirs.items())
