@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jqn
@@ -208,7 +207,10 @@ def test_olbfgs_takes_the_steps_of_the_solver():
     [jqn.optax.lbfgs(), jqn.optax.lbfgsb((-5, 5)), jqn.optax.owlqn(1e-6), jqn.optax.olbfgs(0.9)],
     ids=["lbfgs", "lbfgsb", "owlqn", "olbfgs"],
 )
+@pytest.mark.quick
 def test_a_flax_optimizer(transformation):
+    # Flax may lag behind the newest JAX: 0.12.12 fails to import on 0.12.2. CI has JAX 0.10 too.
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
     model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, transformation, wrt=nnx.Param)
 
