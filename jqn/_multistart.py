@@ -88,9 +88,7 @@ def multistart(
     >>> round(float(found.best.x), 2), found.all.x.shape
     (-1.01, (100,))
     """
-    run = getattr(solver, "run", solver)
-    if not getattr(run, "_is_solver", False):
-        raise TypeError(f"solver must be a solver's module, such as jqn.lbfgs, not {solver!r}.")
+    run = driver.run_of(solver)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a Python integer above 0, not {chunk_size!r}.")
     starts, rebuilt = _starts(plain(x0s))

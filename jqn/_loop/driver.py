@@ -218,6 +218,13 @@ def call_unchecked(run: Callable[..., Result], /, *args: Any, **options: Any) ->
     return inspect.unwrap(run)(*args[:1], *map(plain, args[1:2]), *args[2:], **options)
 
 
+def run_of(solver: Any) -> Any:
+    run = getattr(solver, "run", solver)
+    if not getattr(run, "_is_solver", False):
+        raise TypeError(f"solver must be a solver's module, such as jqn.lbfgs, not {solver!r}.")
+    return run
+
+
 def check_call(function: Any, args: tuple, options: Mapping[str, Any]) -> None:
     signature = function.__signature__
     for name in options.keys() - signature.parameters.keys():

@@ -82,6 +82,10 @@ class Sides(types.SimpleNamespace):
             x <= self.lb.astype(x.dtype), -1, xp.where(x >= self.ub.astype(x.dtype), 1, 0)
         )
 
+    def optimality(self, xp: Any, x: Any, gradient: Any) -> Any:
+        """The largest entry of the gradient that no bound holds."""
+        return abs(xp.where(self.active_mask(xp, x) * gradient < 0, 0, gradient)).max()
+
     def for_search(self) -> "Sides":
         is_finite = (abs(self.lb) < np.inf) & (abs(self.ub) < np.inf)
         require(is_finite, "A global search needs finite bounds for each variable.")

@@ -212,7 +212,6 @@ class Fit:
         if matrix is not None:
             matrix = call.fetched(matrix) * weights[:, None]
             matrix = sparse.csr_array(matrix) if self.is_sparse and call.is_plain else matrix
-        mask = self.bounds.active_mask(xp, x)
         return {
             "status": code_of(call, result.status, CODES, 2),
             "fun": residuals,
@@ -220,8 +219,8 @@ class Fit:
             "cost": result.cost,
             "jac": matrix,
             "grad": gradient,
-            "optimality": abs(xp.where(mask * gradient < 0, 0, gradient)).max(),
-            "active_mask": mask,
+            "optimality": self.bounds.optimality(xp, x, gradient),
+            "active_mask": self.bounds.active_mask(xp, x),
             "nfev": result.nfev,
             "njev": None
             if self.method == "lm" and self.posed.jac is None and not self.posed.calls(1, 0)

@@ -45,15 +45,14 @@ def lsq_linear(
     with Call(A, b) as call:
         result, sides = solve_linear(call, A, b, bounds, ftol=given(tol), maxiter=max_iter)
         x, gradient = call.fetched((result.x, result.state._loop.point.grad))
-        mask = sides.active_mask(call.xp, x)
         fields = {
             "fun": result.fun,
             "x": x,
             "cost": result.cost,
-            "active_mask": mask,
+            "active_mask": sides.active_mask(call.xp, x),
             "nit": result.nit,
         }
-        fields["optimality"] = abs(call.xp.where(mask * gradient < 0, 0, gradient)).max()
+        fields["optimality"] = sides.optimality(call.xp, x, gradient)
         found = make_result(call, result, status=code_of(call, result.status, _CODES, 1), **fields)
     if verbose and call.is_plain:
         print(found.message)

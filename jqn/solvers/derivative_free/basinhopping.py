@@ -26,7 +26,7 @@ from jqn._problem.residuals import define_system
 from jqn._problem.sampling import Key
 from jqn._pytree import PyTree, record, select, static, stored
 from jqn.solvers.derivative_free import population as shared
-from jqn.solvers.derivative_free.local import Minimum, run_of, trace_local
+from jqn.solvers.derivative_free.local import Minimum, trace_local
 from jqn.solvers.derivative_free.method import DerivativeFree, untested_step
 from jqn.solvers.derivative_free.proposals import trace_proposal
 from jqn.solvers.quasi_newton import lbfgs, lbfgsb
@@ -243,7 +243,7 @@ class _Callables(NamedTuple):
         cls, solver: Any, own: Any, shared: Mapping[str, Any], step: Any, is_bounded: bool
     ) -> "_Callables":
         solver = (lbfgsb if is_bounded else lbfgs) if solver is None else solver
-        if is_bounded and "bounds" not in inspect.signature(run_of(solver)).parameters:
+        if is_bounded and "bounds" not in inspect.signature(driver.run_of(solver)).parameters:
             raise ValueError("This solver takes no bounds: give one that does, such as jqn.lbfgsb.")
         if "bounds" in (own or {}):
             raise ValueError(
@@ -253,7 +253,7 @@ class _Callables(NamedTuple):
 
     @property
     def define(self) -> driver.Define:
-        family = inspect.unwrap(run_of(self.solver)).__module__.split(".")[-2]
+        family = inspect.unwrap(driver.run_of(self.solver)).__module__.split(".")[-2]
         return define_system if family in ("least_squares", "roots") else define_values
 
     def trace(

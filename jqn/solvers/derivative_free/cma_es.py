@@ -16,7 +16,7 @@ from jax import Array
 
 from jqn._linalg.cholesky import factor_and_forward, products
 from jqn._linalg.dense import matvec, plus_diagonal, row_norms
-from jqn._linalg.vectors import inf_norm, norm, row, set_row, smallest
+from jqn._linalg.vectors import norm, row, set_row, smallest
 from jqn._loop import Context, Result, State, Step, driver
 from jqn._problem import Args, Box, Common, Fun, Point, Problem
 from jqn._problem.objective import define_values
@@ -149,9 +149,7 @@ class CMAES(PopulationMethod):
         status = shared.search_status(
             problem, best, is_spent, state.runs.confirm(best.value), converged
         )
-        last = state.distribution
-        size = inf_norm(last.deviations / jnp.where(last.scales > 0, last.scales, 1))
-        best = best._replace(detail=best.detail._replace(size=size))
+        best = shared.with_size(best, state.distribution.deviations, state.distribution.scales)
         return untested_step(best, state, nfev, ~is_first, status)
 
     def _draws(self, state: CMAState, index: Array) -> Array:

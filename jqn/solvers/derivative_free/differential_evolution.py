@@ -5,7 +5,6 @@ optimization over continuous spaces". All the trials of a generation come from t
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._linalg.vectors import inf_norm, smallest
+from jqn._linalg.vectors import smallest
 from jqn._loop import Context, Result, State, Status, Step, driver
 from jqn._loop.status import is_converged, is_running
 from jqn._problem import Args, Box, Common, Fun, Point, Problem
@@ -23,25 +22,22 @@ from jqn._problem.objective import define_values
 from jqn._problem.options import checked_x_scale
 from jqn._problem.program import Traced
 from jqn._problem.sampling import Key
-from jqn._pytree import PyTree, cond, record, select, static, stored
-from jqn.solvers.constrained import sqp
+from jqn._pytree import PyTree, cond, record, static, stored
 from jqn.solvers.constrained.constraints import Constraints
 from jqn.solvers.derivative_free import evolution_inputs as inputs
 from jqn.solvers.derivative_free import feasibility, strategies
 from jqn.solvers.derivative_free import population as shared
+from jqn.solvers.derivative_free.evolution_polish import kept_for_polish, polished, trace_polish
 from jqn.solvers.derivative_free.feasibility import Infeasibility
-from jqn.solvers.derivative_free.local import trace_local
 from jqn.solvers.derivative_free.method import untested_step
 from jqn.solvers.derivative_free.population import PopulationMethod, Standing
 from jqn.solvers.derivative_free.runs import FirstRunRules, Generation, Runs
 from jqn.solvers.derivative_free.strategies import ADAPTIVE, Adaptation
-from jqn.solvers.quasi_newton import lbfgsb
 
 __all__ = ["init", "run", "update"]
 
 _TOURNAMENT = 6  # The best of so many is in the top seventh on average, as JADE's leaders are.
 _IDLE_GENERATIONS = 100
-_POLISH_SHARE, _MOST_POLISH = 10, 2000  # The polish is left a tenth of maxfev, up to so many.
 
 
 @stored
@@ -125,7 +121,7 @@ class DifferentialEvolution(PopulationMethod):
     def step(self, problem: Problem, point: Point, state: EvolutionState, context: Context) -> Step:
         trials, factors, rates = self._trials(state)
         trials = jnp.where(state.is_new, state.members, trials)
-        budget = jnp.maximum(1, context.budget - self._kept_for_polish(context))
+        budget = jnp.maximum(1, context.budget - (kept_for_polish(context) if self.polish else 0))
         nfev = jnp.where(jnp.all(jnp.isfinite(point.x)), jnp.minimum(self.population, budget), 1)
         points, errors, sizes = self._evaluate(problem, trials, nfev, state, context.is_first)
         best = shared.with_best_of(points, point, context.is_first)
@@ -148,14 +144,15 @@ class DifferentialEvolution(PopulationMethod):
         status = shared.search_status(problem, best, is_spent, runs.confirm(best.value), converged)
         restarts = is_over & is_running(status) & ~is_spent
         state = cond(restarts, lambda: self._restart(state, best), lambda: state)
-        size = inf_norm(generation.sizes / jnp.where(generation.scales > 0, generation.scales, 1))
-        best = best._replace(detail=best.detail._replace(size=size))
+        best = shared.with_size(best, generation.sizes, generation.scales)
         step = untested_step(best, state, nfev, ~context.is_first, status)
         if not self.polish:
             return step
         is_due = (is_spent | is_converged(status)) & (best.detail.excess < np.inf)
         is_due &= context.budget > nfev + 1
-        step = cond(is_due, lambda: self._polish(problem, step, context), lambda: step)
+        assert self.local is not None
+        operands = step, self.local, self.box, self.is_integer, context.budget
+        step = cond(is_due, lambda: polished(*operands), lambda: step)
         is_cut = is_spent & is_running(step.status) & ~context.is_last
         return step._replace(status=jnp.where(is_cut, Status.MAX_EVALUATIONS.value, step.status))
 
@@ -281,34 +278,6 @@ class DifferentialEvolution(PopulationMethod):
             smallest(values), jnp.max(values), least + sizes, sizes, scales, has_gained
         )
 
-    def _kept_for_polish(self, context: Context) -> Array | int:
-        assert context.rules is not None
-        return (
-            jnp.minimum(context.rules.maxfev // _POLISH_SHARE, _MOST_POLISH) if self.polish else 0
-        )
-
-    def _polish(self, problem: Problem, step: Step, context: Context) -> Step:
-        assert self.local is not None
-        best, box = step.point, self.box
-        if self.is_integer is not None:
-            box = Box(
-                *(jnp.where(self.is_integer, best.x, side) for side in (box.lower, box.upper))
-            )
-        end = self.local(best.x, box, context.budget - step.nfev)
-        has_converged, detail = is_converged(end.status), best.detail
-        is_lower = end.point.value <= best.value
-        if end.violation is None:
-            is_taken = is_lower
-        else:  # The best member may be lower only by what the tolerance of an equality allows.
-            is_taken = has_converged & (is_lower | (best.detail.violation > 0))
-            detail = detail._replace(excess=0 * end.violation, violation=end.violation)
-        is_decisive = is_taken & (has_converged | (end.status == Status.UNBOUNDED.value))
-        return step._replace(
-            point=select(is_taken, end.point._replace(detail=detail), best),
-            nfev=step.nfev + end.nfev,
-            status=jnp.where(is_decisive, end.status, step.status),
-        )
-
     def violation(self, point: Point) -> Array | None:
         return point.detail.violation if self.constraints else None
 
@@ -321,17 +290,6 @@ class DifferentialEvolution(PopulationMethod):
         if self.is_integer is None:
             return ActiveSet(mask, position)
         return ActiveSet(mask | self.is_integer, jnp.where(self.is_integer, point.x, position))
-
-
-def _trace_polish(
-    fun: Fun, args: Any, eq: Any, ineq: Any, has_aux: bool, problem: Problem, held: Sequence[Array]
-) -> Traced:
-    options: dict[str, Any] = {"has_aux": has_aux}
-    if problem.function.program.has_while_loop:
-        options["mode"] = "forward"
-    if eq is None and ineq is None:
-        return trace_local(lbfgsb, fun, args, options, problem, held, True)
-    return trace_local(sqp, fun, args, options | {"eq": eq, "ineq": ineq}, problem, held, True)
 
 
 @driver.checks_arguments
@@ -412,7 +370,7 @@ def run(
             constraints=Constraints.parse(eq, ineq, "forward", args, held, problem)
             if has_constraints
             else None,
-            local=_trace_polish(fun, args, eq, ineq, has_aux, problem, held) if polish else None,
+            local=trace_polish(fun, args, eq, ineq, has_aux, problem, held) if polish else None,
             strategy=strategy,
             population=size,
             polish=bool(polish),
@@ -444,9 +402,7 @@ def update(
         constraints = method.constraints and method.constraints.given_again(
             eq, ineq, args, held, problem
         )
-        local = (
-            _trace_polish(fun, args, eq, ineq, has_aux, problem, held) if method.polish else None
-        )
+        local = trace_polish(fun, args, eq, ineq, has_aux, problem, held) if method.polish else None
         return dataclasses.replace(method, constraints=constraints, local=local)
 
     return driver.update(

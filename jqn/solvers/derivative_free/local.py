@@ -24,13 +24,6 @@ class Minimum(NamedTuple):
     nfev: Array
 
 
-def run_of(solver: Any) -> Any:
-    run = getattr(solver, "run", solver)
-    if not getattr(run, "_is_solver", False):
-        raise TypeError(f"solver must be a solver's module, such as jqn.lbfgs, not {solver!r}.")
-    return run
-
-
 def trace_local(
     solver: Any,
     fun: Fun,
@@ -41,7 +34,7 @@ def trace_local(
     is_bounded: bool,
 ) -> Traced:
     """It gives a `Minimum` for a start, a `Box` and a number of evaluations."""
-    run, layout = run_of(solver), problem.layout
+    run, layout = driver.run_of(solver), problem.layout
     public = {name: a for name, a in options.items() if name != driver.RULES}
     driver.check_call(run, (fun, None, args), public)
 

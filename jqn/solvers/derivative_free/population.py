@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jqn._batching.forms import has_callbacks
-from jqn._linalg.vectors import row, smallest
+from jqn._linalg.vectors import inf_norm, row, smallest
 from jqn._loop import Context, Status, first_that_holds
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.status import is_success
@@ -116,6 +116,12 @@ def better_of(new: Point, best: Point, is_first: Array) -> Point:
     excess, least = new.detail.excess, best.detail.excess
     is_lower = (excess == least) & (excess < np.inf) & (new.value < best.value)
     return select(is_first | (excess < least) | is_lower, new, best)
+
+
+def with_size(best: Point, sizes: Array, scales: Array) -> Point:
+    """It notes the population's size, relative to the scales of the first."""
+    size = inf_norm(sizes / jnp.where(scales > 0, scales, 1))
+    return best._replace(detail=best.detail._replace(size=size))
 
 
 def search_status(
