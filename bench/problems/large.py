@@ -162,7 +162,8 @@ class Bundle(NamedTuple):
         offsets = np.argsort(random.random((count, window)))[:, :6]
         camera = (random.integers(cameras, size=(count, 1)) + offsets) % cameras
         point, which = np.nonzero(np.arange(6) < random.integers(3, 7, (count, 1)))
-        truth = cls(q, t, lenses, points, np.stack([point, camera[point, which]], 1), zeros[0])
+        sightings = np.stack([point, camera[point, which]], 1)
+        truth = cls(q, t, lenses, points, sightings, np.zeros((len(point), 2)))
         pixels = truth.fun(truth.x0, np) + random.normal(size=(len(point), 2))
         return truth._replace(
             rotations=multiply(turn(0.02 * random.normal(size=(cameras, 3)), np), q, np),
