@@ -19,6 +19,7 @@ from jqn._batching.experimental import may_be_exported
 from jqn._batching.forms import Batch, Count, Job, Operands
 from jqn._batching.jaxprs import equations, is_ref, trace_hoisted
 from jqn._batching.memory import check_fits
+from jqn._batching.precision import with_default_precision
 
 _SMALLER_BATCH = (
     "Solve it in parts with jax.lax.map and its batch_size, or lower memory or a trace's maxiter."
@@ -85,6 +86,8 @@ def _lower(context: Any, *operands: Any, job: Job, batches: Sequence[Batch]) -> 
     if batches:
         name = f"A batch of {' × '.join(str(batch.size) for batch in batches)} solves"
         check_fits(context.avals_out, name, lambda: _SMALLER_BATCH)
+    if tuple(context.module_context.platforms) == ("cpu",):
+        job = dataclasses.replace(job, jaxpr=with_default_precision(job.jaxpr))
     form = _choose_form(context, job, batches)
     return mlir.lower_fun(lambda *arrays: form(job, batches, arrays))(context, *operands)
 

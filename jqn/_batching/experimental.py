@@ -27,9 +27,11 @@ def discharge_state(closed: Any) -> Any:
 
 
 def set_xla_metadata(value: Any, **attributes: str) -> Any:
-    from jax.experimental import xla_metadata
+    with contextlib.suppress(ImportError):
+        from jax.experimental.xla_metadata import set_xla_metadata
 
-    return xla_metadata.set_xla_metadata(value, **attributes)
+        return set_xla_metadata(value, **attributes)
+    return value
 
 
 def buffer_callback(callback: Any, types: Any, **options: Any) -> Any:

@@ -1,9 +1,10 @@
 """Compile a small loop as one CPU kernel.
 
 XLA's CPU runtime dispatches each operation apart, which on a small problem costs several times the
-arithmetic. A kernel removes that, but can hold only the tested operations below. From JAX 0.12, XLA
-makes kernels by itself. JAX 0.10.2 needs an experimental hint, and cannot compile any other program
-with it. Setting the environment variable ``JQN_NO_KERNEL`` to 1 withholds the hint.
+arithmetic. A kernel removes that, but can hold only the tested operations below. XLA makes one where
+an experimental hint asks for it. From JAX 0.12 it also makes some by itself, but from 0.12.2 only of
+loops much shorter than a solver's. Setting the environment variable ``JQN_NO_KERNEL`` to 1 withholds
+the hint.
 """
 
 import functools
@@ -20,9 +21,9 @@ from jqn._batching.barriers import HAS_BARRIERS
 from jqn._batching.experimental import set_xla_metadata
 from jqn._batching.jaxprs import ELEMENTWISE, Equation, Jaxpr, equations
 
-# A wrong guess aborts the process, so this is the tested version alone. From 0.12, XLA fuses
-# small loops by itself.
-_VERSIONS = {(0, 10, 2)}
+# From 0.12.2, XLA ignores a hint that it cannot follow. Before that, a wrong guess aborts the
+# process, so only the tested version gets one.
+_TAKES_HINT = jax.__version_info__[:3] == (0, 10, 2) or jax.__version_info__ >= (0, 12, 2)
 _IS_AUTOMATIC = jax.__version_info__ >= (0, 12)
 
 # From this many elements XLA hands a reduction to a library, which a kernel cannot call.
@@ -55,7 +56,7 @@ _DTYPES = {jnp.dtype(name) for name in ("bool", "int32", "int64", "uint32", "flo
 
 
 def is_enabled() -> bool:
-    return jax.__version_info__[:3] in _VERSIONS and os.environ.get("JQN_NO_KERNEL") != "1"
+    return _TAKES_HINT and os.environ.get("JQN_NO_KERNEL") != "1"
 
 
 def fits(jaxpr: Jaxpr) -> bool:
@@ -90,10 +91,10 @@ def evaluate(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
 def evaluate_alone(jaxpr: Jaxpr, operands: Sequence[Any]) -> list[Array]:
     """The same for a program that runs once, so that even its set-up is worth having in the kernel.
 
-    XLA makes kernels only of loops. So the program becomes the body of one that makes one trip.
+    With no hint, XLA makes kernels only of loops. So the program becomes one that makes one trip.
     """
     is_small = sum(atom.aval.size for atom in jaxpr.outvars) < LIBRARY_REDUCTION
-    if not (_IS_AUTOMATIC and is_small and fits(jaxpr)):
+    if is_enabled() or not (_IS_AUTOMATIC and is_small and fits(jaxpr)):
         return evaluate(jaxpr, operands)
 
     def trip(last: tuple[Array, Any]) -> tuple[Array, list[Array]]:

@@ -290,8 +290,22 @@ def test_on_an_accelerator_only_the_iterations_and_the_search_are_loops(shape):
     assert module.count("stablehlo.while") == 2
 
 
-@pytest.mark.skipif(kernel.is_enabled(), reason="this JAX is given a hint")
-def test_the_set_up_of_a_lone_solve_is_within_its_kernel():
+@pytest.mark.skipif(jax.__version_info__ < (0, 12), reason="this JAX makes no kernels by itself")
+@pytest.mark.parametrize("withholds_hint", ["0", "1"])
+def test_the_set_up_of_a_lone_solve_is_within_its_kernel(withholds_hint, monkeypatch):
+    monkeypatch.setenv("JQN_NO_KERNEL", withholds_hint)
+    jax.clear_caches()
     text = compiled_text(lambda *a: solve_bowl(*a).x, *problems())
     outside = text[text.index("ENTRY") :]
     assert outside.count(" fusion(") + outside.count(" copy(") <= 3
+
+
+@pytest.mark.parametrize("shape", [(100,), (3, 100)])
+def test_on_a_cpu_no_product_asks_for_the_highest_precision(shape):
+    def solve(x0):
+        return lbfgs.run(rosenbrock, x0).x
+
+    function = jax.jit(jax.vmap(solve) if len(shape) == 2 else solve)
+    module = jax.export.export(function, platforms=["cpu"])(np.ones(shape)).mlir_module()
+    assert "dot_general" in module
+    assert "HIGHEST" not in module

@@ -163,7 +163,7 @@ def trace_proposal(
     """``propose`` as a function of a key's data and the flat x."""
     layout = problem.layout
     if not callable(propose):
-        raise TypeError(f"propose must be a function, called as propose(key, x), not {propose!r}.")
+        raise TypeError(f"{name} must be a function, called as {name}(key, x), not {propose!r}.")
 
     def flat(data: Array, x: Array) -> Array:
         own_key = jax.random.wrap_key_data(data, impl=key.kind)
@@ -172,7 +172,7 @@ def trace_proposal(
         for leaf, variable in zip(leaves, layout.variables, strict=True):
             if variable.dtype.kind in "biu" and jnp.result_type(leaf).kind not in "biu":
                 raise TypeError(
-                    f"propose returns {jnp.result_type(leaf)} where x0 has {variable.dtype}."
+                    f"{name} returns {jnp.result_type(leaf)} where x0 has {variable.dtype}."
                 )
         cast = [jnp.asarray(a, v.dtype) for a, v in zip(leaves, layout.variables, strict=True)]
         return layout.flatten(cast, problem.dtype)
