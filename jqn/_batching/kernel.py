@@ -1,10 +1,10 @@
 """Compile a small loop as one CPU kernel.
 
 XLA's CPU runtime dispatches each operation apart, which on a small problem costs several times the
-arithmetic. A kernel removes that, but can hold only the tested operations below. XLA makes one where
-an experimental hint asks for it. From JAX 0.12 it also makes some by itself, but from 0.12.2 only of
-loops much shorter than a solver's. Setting the environment variable ``JQN_NO_KERNEL`` to 1 withholds
-the hint.
+arithmetic. A kernel removes that, but can hold only the tested operations below. XLA makes one
+where an experimental hint asks for it. From JAX 0.12 it also makes some by itself, but from 0.12.2
+only of loops much shorter than a solver's. Setting the environment variable ``JQN_NO_KERNEL`` to 1
+withholds the hint.
 """
 
 import functools

@@ -100,5 +100,5 @@ def _by_rows(
         return set_row(done, index, next_row(index, done))
 
     start = vary(zeros, varying_axes(inputs))
-    count = jnp.int32(len(zeros)) if count is None else count
-    return lax.fori_loop(jnp.int32(0), count, add_row, start)
+    stop = len(zeros) if count is None else count  # A known count has a gradient.
+    return lax.fori_loop(0, stop, add_row, start)

@@ -35,7 +35,7 @@ def _by_gram_schmidt(columns: Array) -> Array:
         return left, set_row(right, index, units[1])
 
     identity = jnp.eye(size, dtype=columns.dtype) + 0 * columns[:, :1]
-    return lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, (columns, identity))[1]
+    return lax.fori_loop(0, size, eliminate, (columns, identity))[1]
 
 
 def _by_lapack(columns: Array) -> Array:

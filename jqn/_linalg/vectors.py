@@ -51,7 +51,7 @@ def set_row(array: Array, index: Array, new: Array) -> Array:
             lax.broadcasted_iota(index.dtype, array.shape, 0) == index, new[None], array
         )
     # The bare primitive, which the batching rule recognises as a write in place.
-    corner = [index] + [np.int32(0)] * new.ndim
+    corner = [index] + [np.zeros((), jnp.result_type(index))] * new.ndim
     return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)
 
 

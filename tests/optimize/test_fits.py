@@ -7,7 +7,7 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jqn import optimize
+from jqn import levenberg_marquardt, optimize
 from jqn.optimize import OptimizeWarning, TracingWarning, curve_fit
 
 RANDOM = np.random.default_rng(0)
@@ -185,3 +185,25 @@ def test_a_table_a_column_vector_and_traced_bounds():
         curve_fit(decay, T, Y[1:], P0)
     height = jax.jit(lambda most: curve_fit(decay, T, Y, P0, bounds=(0, [most, 1, 9]))[0][0])
     assert height(45.0) == 45
+
+
+@pytest.mark.parametrize("front", ["curve_fit", "levenberg_marquardt"])
+def test_a_covariance_has_a_gradient(front):
+    t = np.linspace(0, 1, 12)
+    y = 2 * np.exp(-t) + 0.05 * np.sin(50 * t)
+
+    def decay(t, height, rate):
+        return height * jnp.exp(-rate * t)
+
+    def variance(y):
+        if front == "curve_fit":
+            return optimize.curve_fit(decay, t, y, p0=np.ones(2))[1][1, 1]
+        fit = levenberg_marquardt.run(lambda p: decay(t, *p) - y, np.ones(2))
+        return fit.covariance[1, 1]
+
+    def by_scipy(y):
+        tight = {"ftol": 1e-14, "xtol": 1e-14}
+        return scipy.optimize.curve_fit(decay, t, y, p0=np.ones(2), **tight)[1][1, 1]
+
+    expected = [(by_scipy(y + step) - by_scipy(y - step)) / 2e-3 for step in 1e-3 * np.eye(12)]
+    assert_allclose(jax.grad(variance)(y), expected, rtol=1e-3, atol=1e-6)

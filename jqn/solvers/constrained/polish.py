@@ -16,7 +16,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jqn._batching.jaxprs import has_opaque_calls
-from jqn._linalg.dense import columns_of, inner_products, matmul, solve_definite
+from jqn._linalg.dense import (
+    columns_of,
+    diagonal_of,
+    inner_products,
+    matmul,
+    plus_diagonal,
+    solve_definite,
+)
 from jqn._problem import Point, Problem
 from jqn._problem.program import derivative_key
 from jqn._pytree import select, while_loop
@@ -111,11 +118,10 @@ def _step(
     multipliers = jnp.where(active, multipliers, 0)
     columns = jnp.where(active[None], columns, 0)
     matrix = hessian + inner_products(columns * weights[None], columns)
-    is_diagonal = jnp.eye(len(matrix), dtype=bool)
     # A little more on the diagonal allows for solutions that are not isolated.
     least = eps * scales.slope / scales.length
-    matrix += jnp.where(is_diagonal, 4 * eps * matrix + least[None], 0)
-    matrix = jnp.where(free[:, None] & free[None], matrix, is_diagonal.astype(matrix.dtype))
+    matrix = plus_diagonal(matrix, 4 * eps * diagonal_of(matrix) + least)
+    matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     downhill = matmul(columns, multipliers - weights * values) - point.grad
     step = solve_definite(matrix, jnp.where(free, downhill, 0))
     multipliers -= weights * (values + matmul(columns.T, step))

@@ -3,6 +3,7 @@
 The cost is c²·Σρ((r/c)²) / 2, with the functions ρ of scipy's ``least_squares``.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,9 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jqn._linalg.dense import matmul
+from jqn._linalg.gram import inverse_gram
 from jqn._linalg.vectors import dot, total
-from jqn._loop.roundoff import relative_error
 from jqn._problem.options import checked_positive
 from jqn._problem.residuals import Residuals
 from jqn._pytree import record, static
@@ -78,15 +78,12 @@ class Loss:
         return jnp.vectorize(of_one, signature=signature)(*detail, *scales)
 
 
+@functools.partial(jax.jit, static_argnames="eps")
 def _covariance(derivatives: Derivatives, columns: Array, eps: float) -> Array:
     """With a robust loss, s² is Huber's: the slopes' variance over the squared mean curvature."""
     n, m = columns.shape
     if m <= n:
         return jnp.full((n, n), jnp.inf, columns.dtype)
     variance = jnp.sum(derivatives.slope**2) / (m - n) / jnp.mean(derivatives.curvature) ** 2
-    norms = jnp.linalg.norm(columns, axis=1)
-    norms = jnp.where(norms > 0, norms, 1)
-    vectors, values, _ = jnp.linalg.svd(columns / norms[:, None], full_matrices=False)
-    has_rank = values[-1] > 2 * relative_error(eps) * values[0]
-    root = vectors / jnp.where(has_rank, values, 1)[None] / norms[:, None]
-    return jnp.where(has_rank, variance * matmul(root, root.T), jnp.inf)
+    inverse = inverse_gram(columns, eps)
+    return jnp.where(jnp.isinf(inverse), inverse, variance * inverse)
