@@ -7,7 +7,9 @@ validation:
   anchors: warn
   omitted_files: warn
 extra_css: [style.css]
-markdown_extensions: [pymdownx.superfences]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.highlight: {noclasses: true, pygments_lang_class: true}
 nav:
   - index.md
   - The basics: [choosing.md, solvers.md, failures.md, moving.md]
