@@ -136,3 +136,35 @@ def test_the_plots_show_the_band_and_the_profiles():
     rates, rises = panel.lines[0].get_data()
     assert_allclose(rises, 2 * (fun(rates) - fun(9.0)), atol=1e-8)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("height", "form"), [(2e4, "plain"), (5e5, "plain"), (5e4, "deviance"), (5, "offset")]
+)
+def test_limits_are_right_where_float32_rounds_the_likelihood(height, form):
+    t = np.linspace(0, 600, 60)
+    counts = np.random.default_rng(1).poisson(height * (np.exp(-t / 150) + 0.3)).astype(float)
+    start = np.array([height, 140, 0.3 * height])
+
+    def fun(p, form=form):
+        rates, k = p[0] * jnp.exp(-t.astype(p.dtype) / p[1]) + p[2], counts.astype(p.dtype)
+        if form == "deviance":
+            return jnp.sum(rates - k - k * jnp.log(rates / np.maximum(k, 1)))
+        return jnp.sum(rates - k * jnp.log(rates)) + (1e5 if form == "offset" else 0)
+
+    minuit = Minuit(jax.jit(lambda p: fun(p, "deviance")), start)
+    minuit.errordef, minuit.tol, minuit.strategy = 0.5, 1e-4, 2
+    minuit.migrad().minos()
+    offsets = np.array([(error.lower, error.upper) for error in minuit.merrors.values()]).T
+    found = jqn.errors(fun, jqn.lbfgs.run(fun, np.float32(start)))
+    assert found.success
+    assert_allclose(np.array(found.intervals()) - np.array(minuit.values), offsets, rtol=0.01)
+
+
+def test_a_rise_that_neither_values_nor_slopes_resolve_gives_no_limit():
+    def fun(x):
+        return x**2 / 2 + 3 * jnp.maximum(x - 0.5, 0) + 1e8
+
+    lower, upper = jqn.errors(fun, jqn.lbfgs.run(fun, np.float32(0))).intervals()
+    assert_allclose(lower, -1, rtol=1e-3)
+    assert np.isnan(upper)

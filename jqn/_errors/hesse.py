@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._errors import profiles
-from jqn._errors.profiles import Likelihood
+from jqn._errors.rise import Likelihood
 from jqn._external.function import Setting
 from jqn._linalg.dense import call_lapack, columns_of, diagonal_of, matmul
 from jqn._loop import Result, externals
@@ -65,7 +65,7 @@ class Errors:
 
         They are where the minimum of ``fun`` over the other parameters has risen by up·sigma². A
         limit is the bound if that comes first, infinite if ``fun`` never rises so far, and NaN if
-        the solves fail or find a lower minimum.
+        the solves fail, find a lower minimum, or cannot tell the rise from rounding.
         """
         level = checked_positive("sigma", sigma).astype(self.covariance.dtype)
         limits = self._for_each(profiles.limits, level)
@@ -133,7 +133,7 @@ def _at_minimum(
         is_free, covariance, jnp.where(is_fixed[:, None] | is_fixed[None], 0, np.nan)
     )
     likelihood = likelihood._replace(
-        value=point.value, is_held=is_held, widths=widths, shifts=shifts
+        value=point.value, excess=distance * up, is_held=is_held, widths=widths, shifts=shifts
     )
     return jnp.where(success, covariance, np.nan), is_definite, success, likelihood
 

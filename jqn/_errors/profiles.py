@@ -7,64 +7,52 @@ intervals".
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._errors.rise import Likelihood, Rise
 from jqn._loop import Status, driver
-from jqn._loop.roundoff import relative_error
 from jqn._loop.status import is_success
 from jqn._problem import Box
-from jqn._pytree import select, stored, while_loop
+from jqn._pytree import select, while_loop
 from jqn.solvers.quasi_newton import lbfgsb
 
 _TOLERANCE = 1e-3  # of z, relative to its level. The last Newton step gains more digits.
 _MOST_SOLVES, _MOST_GROWTH = 40, 3.0
+_MOST_ERROR = 0.02  # of a rise, which moves a limit by 1%
 _FARTHEST = 1e6  # first guesses, beyond which there is taken to be no limit
-
-
-@stored
-class Likelihood(NamedTuple):
-    problem: Any
-    box: Box
-    x: Array  # the minimum
-    up: Array
-    value: Any = None
-    is_held: Any = None  # by a bound
-    widths: Any = None  # the standard deviations, or guesses at them
-    shifts: Any = None  # in rows: how the minimum moves with each parameter
 
 
 class Profile(NamedTuple):
     x: Array
     rise: Array  # in units of up
     slope: Array  # of that
+    error: Array  # of the rise
     is_reliable: Array
 
 
-def profile_at(likelihood: Likelihood, index: Array, position: Array, near: Array) -> Profile:
+def profile_at(function: Rise, index: Array, position: Array, near: Array) -> Profile:
     """The solve starts from a point ``near`` its answer, moved as the covariance suggests."""
+    likelihood = function.likelihood
     problem, box, is_own = likelihood.problem, likelihood.box, jnp.arange(near.size) == index
     box = Box(jnp.where(is_own, position, box.lower), jnp.where(is_own, position, box.upper))
     start = box.clip(near + (position - near[index]) * likelihood.shifts[index])
     start = jnp.where(jnp.isfinite(problem.evaluate(start).value), start, box.clip(near))
 
-    def fun(x: Array) -> tuple[Array, Array]:
-        point = problem.evaluate(x)
-        return point.value.astype(problem.value_dtype), point.grad
-
     end = driver.call_unchecked(
-        lbfgsb.run, fun, start, jac=True, bounds=box, x_scale=likelihood.widths
+        lbfgsb.run, function.value_and_grad, start, jac=True, bounds=box, x_scale=likelihood.widths
     )
-    rise, slope = (end.fun - likelihood.value) / likelihood.up, end.jac[index] / likelihood.up
+    (rise, error), slope = function.at(end.x, end.fun), end.jac[index] / likelihood.up
     is_outside = end.status == Status.NON_FINITE.value
     # A solve that rounding has stopped serves if a standard deviation would gain next to nothing.
     left = abs(box.reduced_gradient(end.state._loop.point)) * likelihood.widths / likelihood.up
-    is_reliable = is_success(end.status) | is_outside | (jnp.max(left) < 1e-2)
-    return Profile(end.x, jnp.where(is_outside, np.inf, rise), slope, is_reliable)
+    is_solved = is_success(end.status) | (jnp.max(left) ** 2 < 1e-4 + 16 * error)
+    is_reliable = is_outside | (is_solved & (error <= _MOST_ERROR * jnp.maximum(rise, 1)))
+    return Profile(end.x, jnp.where(is_outside, np.inf, rise), slope, error, is_reliable)
 
 
 class _Search(NamedTuple):
@@ -78,20 +66,20 @@ class _Search(NamedTuple):
     is_done: Array
 
 
-def _limit(likelihood: Likelihood, level: Array, index: Array, side: Array) -> Array:
+def _limit(function: Rise, level: Array, index: Array, side: Array) -> Array:
+    likelihood = function.likelihood
     centre, width, bound = (
         likelihood.x[index],
         likelihood.widths[index],
         likelihood.box.bound_toward(side)[index],
     )
     room = abs(bound - centre)
-    noise = relative_error(likelihood.problem.eps) * abs(likelihood.value) / likelihood.up
 
     def position(distance: Array) -> Array:
         return jnp.where(distance >= room, bound, centre + side * distance)
 
     def advance(old: _Search) -> _Search:
-        profile = profile_at(likelihood, index, position(old.distance), old.near)
+        profile = profile_at(function, index, position(old.distance), old.near)
         z = jnp.sqrt(jnp.maximum(profile.rise, 0))
         inside, outside = select(z < level, (old.distance, old.outside), (old.inside, old.distance))
         # Where fun is not finite, only the start of the solve may be to blame.
@@ -102,12 +90,14 @@ def _limit(likelihood: Likelihood, level: Array, index: Array, side: Array) -> A
         )
         safe = jnp.where(outside < np.inf, (inside + outside) / 2, _MOST_GROWTH * old.distance)
         safe = jnp.where(z < np.inf, safe, (inside + old.distance) / 2)
-        is_close = abs(z - level) <= _TOLERANCE * level + noise / (8 * level)
+        is_close = abs(z - level) <= _TOLERANCE * level + profile.error / level
         distance = jnp.where(is_within, newton, jnp.where(is_close, old.distance, safe))
         is_narrow = outside - inside <= _TOLERANCE**2 * inside
         is_endless = (inside > _FARTHEST * level * width) & (outside == np.inf)
         has_failed = (
-            ~profile.is_reliable | (profile.rise < -0.01 - noise) | (old.solves == _MOST_SOLVES)
+            ~profile.is_reliable
+            | (profile.rise < -0.01 - 8 * profile.error)
+            | (old.solves == _MOST_SOLVES)
         )
         distance = jnp.where(
             has_failed, np.nan, jnp.minimum(jnp.where(is_endless, np.inf, distance), room)
@@ -124,7 +114,8 @@ def _limit(likelihood: Likelihood, level: Array, index: Array, side: Array) -> A
 def limits(likelihood: Likelihood, level: Array) -> Array:
     """The lower ones and the upper ones, from one batch of searches. They have no derivative."""
     n, dtype = likelihood.x.size, likelihood.x.dtype
-    search = functools.partial(_limit, *lax.stop_gradient((likelihood, level)))
+    likelihood, level = lax.stop_gradient((likelihood, level))
+    search = functools.partial(_limit, Rise.of(likelihood), level)
     return jax.vmap(search)(
         jnp.tile(jnp.arange(n), 2), jnp.repeat(jnp.array([-1, 1], dtype), n)
     ).reshape(2, n)
@@ -132,9 +123,10 @@ def limits(likelihood: Likelihood, level: Array) -> Array:
 
 def rises(likelihood: Likelihood, positions: Array) -> Array:
     """At a row of positions for each parameter."""
+    function = Rise.of(likelihood)
 
     def rise(index: Array, position: Array) -> Array:
-        profile = profile_at(likelihood, index, position, likelihood.x)
+        profile = profile_at(function, index, position, likelihood.x)
         return jnp.where(profile.is_reliable, profile.rise, np.nan)
 
     indices = jnp.repeat(jnp.arange(len(positions)), positions.shape[1])
