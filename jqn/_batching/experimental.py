@@ -26,6 +26,15 @@ def discharge_state(closed: Any) -> Any:
     return discharge.discharge_state(closed, lower=False)
 
 
+def check_static_indices(is_on: bool) -> Any:
+    """A context in which a constant index that is out of range raises ``IndexError``."""
+    with contextlib.suppress(AttributeError, ImportError):
+        from jax._src import config
+
+        return config.check_static_indices(is_on)
+    return contextlib.nullcontext()
+
+
 def set_xla_metadata(value: Any, **attributes: str) -> Any:
     with contextlib.suppress(ImportError):
         from jax.experimental.xla_metadata import set_xla_metadata

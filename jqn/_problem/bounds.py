@@ -13,8 +13,8 @@ from jqn._problem.objective import Point, Problem
 from jqn._pytree import record
 
 _FORMS = (
-    "Give bounds=(lower, upper) with scalars, arrays or pytrees like x0, as in "
-    "bounds=(np.array([0, 2]), np.array([1, 3])); or give a scipy.optimize.Bounds."
+    "Give bounds=(lower, upper) with scalars, arrays or pytrees like x0, or give a "
+    "scipy.optimize.Bounds. For a list of (low, high) pairs, give tuple(np.array(pairs).T)."
 )
 
 

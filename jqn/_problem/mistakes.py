@@ -3,10 +3,18 @@
 import difflib
 import inspect
 import numbers
+import os
+import warnings
 from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import jax
+
+from jqn._batching.experimental import check_static_indices
+
+_PACKAGES = tuple(
+    os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), jax.__file__)
+)
 
 # Other libraries' names for options, each with jqn's in order of preference.
 _SYNONYMS = {
@@ -26,7 +34,7 @@ _SYNONYMS = {
 }
 _ELSEWHERE = {
     "bounds": "jqn.lbfgsb takes it, and for residuals jqn.levenberg_marquardt does.",
-    "constraints": "Give eq or ineq to jqn.augmented_lagrangian, or use jqn.minimize.",
+    "constraints": "jqn.sqp and jqn.augmented_lagrangian take them as eq= and ineq=.",
     "options": "Give each as a keyword, or use jqn.minimize.",
     "method": "Each solver is a module of its own. jqn.minimize takes a method.",
 }
@@ -62,11 +70,33 @@ def can_take(function: Callable[..., Any], count: int) -> bool | None:
 def call_explained(function: Callable[..., Any], name: str, x: Any, *args: Any) -> Any:
     """``function(x, *args)``. If that fails, the error gains a note on any usual cause."""
     try:
-        return function(x, *args)
+        return _with_indices_checked(function, name, x, *args)
     except (AttributeError, TypeError, ValueError) as error:
         for note in _causes(function, name, x, args):
             error.add_note(note)
         raise
+
+
+def _with_indices_checked(function: Callable[..., Any], name: str, *args: Any) -> Any:
+    """JAX clamps an index that is out of range. A function may mean that, so this only warns."""
+    try:
+        with check_static_indices(True):
+            return function(*args)
+    except IndexError as error:
+        reason = str(error).partition(" (")[0]
+    with check_static_indices(False):
+        output = function(*args)
+    message = f"In {name}: {reason}. JAX reads the nearest entry instead. Is x0 too short?"
+    warn(message, RuntimeWarning)
+    return output
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """From the first line outside jqn and JAX."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _causes(function: Callable[..., Any], name: str, x: Any, args: tuple) -> Iterator[str]:

@@ -1,9 +1,6 @@
 """One call of a function of `jqn.optimize`: its precision, its warnings and its options."""
 
 import contextlib
-import inspect
-import os
-import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
@@ -13,10 +10,9 @@ import numpy as np
 from jax.extend.core import take_current_trace
 from scipy.optimize import OptimizeWarning
 
+from jqn._problem import mistakes
 from jqn._problem.layout import is_known
 from jqn._problem.tables import plain
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class TracingWarning(UserWarning):
@@ -42,11 +38,7 @@ def given(value: Any) -> Any:
 
 
 def warn(message: str, category: type[Warning] = OptimizeWarning) -> None:
-    """From the first line outside jqn."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    mistakes.warn(message, category)
 
 
 def no_effect(**options: Any) -> None:

@@ -207,3 +207,19 @@ def test_a_covariance_has_a_gradient(front):
 
     expected = [(by_scipy(y + step) - by_scipy(y - step)) / 2e-3 for step in 1e-3 * np.eye(12)]
     assert_allclose(jax.grad(variance)(y), expected, rtol=1e-3, atol=1e-6)
+
+
+def test_a_zero_in_sigma_is_named():
+    with pytest.raises(ValueError, match="`sigma` holds a 0"):
+        curve_fit(decay, T, Y, P0, sigma=T)
+
+
+def test_dates_that_float32_cannot_hold_get_a_warning():
+    def fit(dates):
+        return jax.eval_shape(lambda y: curve_fit(decay, dates, y, P0), Y)
+
+    with jax.enable_x64(False):
+        fit(T + 2000.1)
+        with pytest.warns(OptimizeWarning, match="moves xdata by up to 0.1"):
+            fit(T + 2460000.1)
+    fit(T + 2460000.1)
