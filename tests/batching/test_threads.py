@@ -76,6 +76,19 @@ def from_start(x0):
     ],
 )
 def test_any_number_of_threads_gives_the_same_bits(solve, shape, parts, monkeypatch):
+    noting, has_two = host.share_out, threading.Event()
+
+    def share_out(work, do_part, *rest):
+        """On a busy machine, one thread could do every part before another has woken."""
+
+        def awaited(*part):
+            do_part(*part)
+            if len(set(parts)) > 1 or not has_two.wait(PATIENCE):
+                has_two.set()
+
+        noting(work, awaited, *rest)
+
+    monkeypatch.setattr(host, "share_out", share_out)
     starts = normal(*shape)
     several = jax.block_until_ready(solve(starts))
     assert len(set(parts)) > 1
