@@ -262,6 +262,7 @@ def _assess(
         is_root=~is_refining & jnp.all(is_solved | (misfits == 0)),
         is_regular=is_regular,
         is_doubtful=proves_nothing & ~(own.estimate.error <= eps ** (1 / 3)),
+        is_exact=is_noise & own.estimate.is_exact(eps) & ~proves_nothing & jnp.any(misfits > 0),
     )
 
 
@@ -281,6 +282,12 @@ def _test_step(
     fall = jnp.where(is_finite(trial), after * reciprocal(before, jnp.inf), jnp.inf)
     was_noise = _is_noise(origin, scaling, eps)
     gains = fall < jnp.where(was_noise, _SHRINKS, 1 - _SUFFICIENT * own.predicted)
+    # At the level of rounding, large rows drown the norm, so each row counts in its own roundings.
+    before, after = (
+        safe_norm(beyond(p.detail.residuals, excused) * reciprocal(excused, 0))
+        for p in (origin, trial)
+    )
+    gains |= was_noise & _is_noise(trial, scaling, eps) & (after < _SHRINKS * before)
     is_plain = old.attempts.is_at(Attempt.PLAIN)
     refines = ~was_noise | own.estimate.may_improve(eps)
     refines &= _is_noise(trial, scaling, eps) & (own.rejections == 0) & ~is_plain

@@ -88,6 +88,7 @@ class Advance(NamedTuple):
     is_spent: Array | bool = False  # Too few evaluations are left for it to go on.
     is_doubtful: Array | bool = False  # x may be far off, however small the residuals are.
     is_explained: Array | bool = False  # for each residual: it is known to be rounding
+    is_exact: Array | bool = False  # Newton's step is negligible, so no other attempt can gain.
 
 
 class OpenMethod(RootFinder):
@@ -187,7 +188,7 @@ class OpenMethod(RootFinder):
         # A solve that is close may as well finish.
         gives_up = found.is_short & ~(found.is_close & context.uses_defaults)
         is_stuck = found.is_stuck | is_slow | gives_up
-        retries = (is_stuck | is_zero) & may_retry & ~gives_up
+        retries = (is_stuck | is_zero) & may_retry & ~gives_up & ~jnp.asarray(found.is_exact)
         retries &= context.uses_defaults | ~found.is_close
         is_due = is_zero | (is_trusted & (is_stuck | (found.may_be_root & (history.wait == 0))))
         begun = check.begin(point, is_stuck | is_zero, is_due)

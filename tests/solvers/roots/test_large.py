@@ -49,6 +49,17 @@ def test_a_pde_is_solved_beyond_the_rounding_of_its_residuals(form, dtype, error
     assert result.nit <= 8
 
 
+def test_the_small_residuals_in_the_corners_are_refined_too():
+    def solve(source):
+        u0 = jnp.zeros_like(source)
+        return newton_raphson.run(lambda u: reaction(u) - source, u0, matrix_free=True, maxiter=12)
+
+    exact = np.linspace(0.3, 0.9, 12)[:, None, None] * bump(130)
+    results = lax.map(solve, jax.vmap(reaction)(exact))
+    assert results.success.all()
+    assert_allclose(results.x, exact, atol=1e-10)
+
+
 @EACH_LARGE
 def test_a_grid_too_fine_for_float32_gives_no_false_success(form):
     def fun(u):
