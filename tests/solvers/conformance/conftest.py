@@ -22,11 +22,13 @@ A test marked ``needs(trait, ...)`` runs on the solvers that have those traits:
     each     As ``any``, and the quick suite runs it on them all.
     any      All have this. Other tests leave out the blind and the scalar, unless they ask.
 
-Two more traits save time, by leaving out solvers for which a test would repeat another's code.
-``pytest --every-solver`` grants them to all.
+Three more traits save time, by leaving out solvers for which a test would repeat another's code.
+``pytest --every-solver`` leaves none out.
 
     own      It has a loop of its own: it is no variant of another solver.
     trees    It handles the caller's pytrees itself, or stands for those that leave it to the core.
+    twin     It differs from another in one formula. It runs only the tests that need ``each``,
+             or ``any`` without ``distinct``.
 
 A test marked ``quick`` is so only on the first solver that it fits, unless it needs ``each``.
 """
@@ -187,36 +189,36 @@ MOMENTUM = optax.chain(optax.clip_by_global_norm(100.0), optax.sgd(0.003, 0.9))
 SEARCH = "search valley adapts roundoff"
 SOLVERS = {
     "lbfgs": Solver(jqn.lbfgs, f"{SEARCH} own trees remembers"),
-    "lbfgs_armijo": Solver(jqn.lbfgs, SEARCH, linesearch="backtracking"),
+    "lbfgs_armijo": Solver(jqn.lbfgs, f"{SEARCH} twin", linesearch="backtracking"),
     "lbfgsb": Solver(jqn.lbfgsb, f"{SEARCH} own bounds parses remembers"),
     "owlqn": Solver(jqn.owlqn, f"{SEARCH} own l1 remembers", l1=0.0),
     "olbfgs": OnOneRow(jqn.olbfgs, "own adapts remembers", learning_rate=1.0, decay_steps=np.inf),
     "bfgs": Solver(jqn.bfgs, f"{SEARCH} own remembers"),
-    "dfp": Solver(jqn.dfp, SEARCH),
-    "sr1": Solver(jqn.sr1, SEARCH),
-    "ssbroyden": Solver(jqn.ssbroyden, SEARCH),
+    "dfp": Solver(jqn.dfp, f"{SEARCH} twin"),
+    "sr1": Solver(jqn.sr1, f"{SEARCH} twin"),
+    "ssbroyden": Solver(jqn.ssbroyden, f"{SEARCH} twin"),
     "gradient_descent": Solver(jqn.gradient_descent, "adapts roundoff"),
     "nonlinear_cg": Solver(jqn.nonlinear_cg, "search adapts roundoff own"),
     "block_descent": Solver(jqn.block_descent, "adapts roundoff own"),
     "subgradient": Solver(jqn.subgradient, "own"),
     "first_order": Solver(jqn.first_order, "roundoff own trees", optimizer=MOMENTUM),
     "sgd": OnOneRow(jqn.sgd, "own", learning_rate=0.003, momentum=0.9, clip_norm=100),
-    "adagrad": Solver(jqn.adagrad, "roundoff", learning_rate=1.0),
-    "rmsprop": Solver(jqn.rmsprop, "roundoff", learning_rate=0.01, eps=1.0),
-    "adadelta": Solver(jqn.adadelta, "roundoff", learning_rate=0.02, eps=1.0),
+    "adagrad": Solver(jqn.adagrad, "roundoff twin", learning_rate=1.0),
+    "rmsprop": Solver(jqn.rmsprop, "roundoff twin", learning_rate=0.01, eps=1.0),
+    "adadelta": Solver(jqn.adadelta, "roundoff twin", learning_rate=0.02, eps=1.0),
     "adam": Solver(jqn.adam, "roundoff own", learning_rate=0.1),
-    "adamw": Solver(jqn.adamw, "roundoff", learning_rate=0.1),
+    "adamw": Solver(jqn.adamw, "roundoff twin", learning_rate=0.1),
     "proximal_gradient": Proximal(jqn.proximal_gradient, "adapts roundoff own trees l1"),
     "projected_gradient": Proximal(jqn.projected_gradient, "adapts roundoff bounds"),
     "newton": Solver(jqn.newton, f"{SEARCH} own"),
-    "newton_damped": Solver(jqn.newton, "roundoff", learning_rate=0.5),
+    "newton_damped": Solver(jqn.newton, "roundoff twin", learning_rate=0.5),
     "newton_cg": Solver(jqn.newton_cg, "valley adapts roundoff own"),
     "saddle_free_newton": Solver(jqn.saddle_free_newton, "valley adapts roundoff own looks"),
     "augmented_lagrangian": Solver(
         jqn.augmented_lagrangian, "adapts roundoff own bounds leaps", ineq=_slack
     ),
     "sqp": Solver(jqn.sqp, "adapts roundoff own bounds valley", ineq=_slack),
-    "penalty": Solver(jqn.penalty, "leaps", ineq=_slack, polish=False),
+    "penalty": Solver(jqn.penalty, "leaps twin", ineq=_slack, polish=False),
     "admm": Proximal(jqn.admm, "adapts roundoff own l1 leaps"),
     "nelder_mead": Solver(jqn.nelder_mead, "blind"),
     "annealing": Solver(jqn.annealing, "blind", key=jax.random.key(0)),
@@ -243,10 +245,14 @@ SOLVERS = {
 def pytest_generate_tests(metafunc):
     needed = {trait for mark in metafunc.definition.iter_markers("needs") for trait in mark.args}
     marks = [] if "each" in needed else [pytest.mark.slow]
-    needed = {"any"} if "each" in needed else needed
+    leaves_out_twins = "each" not in needed and not metafunc.config.getoption("every_solver")
+    leaves_out_twins &= "any" not in needed or "distinct" in needed
+    needed = {"any"} if "each" in needed else needed - {"distinct"}
     if metafunc.config.getoption("every_solver"):
         needed -= {"own", "trees"}
     fit = {name: solver for name, solver in SOLVERS.items() if needed - {"any"} <= solver.traits}
+    if leaves_out_twins:
+        fit = {name: solver for name, solver in fit.items() if "twin" not in solver.traits}
     if "any" not in needed:
         unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
         unfit = set() if "global" in needed else unfit | {"global"}

@@ -42,7 +42,7 @@ def test_non_finite_trial_points(solver):
         assert_allclose(result.x, 10, rtol=1e-6)
 
 
-@pytest.mark.needs("own", "values")
+@pytest.mark.needs("trees", "values")
 def test_non_finite_start(solver):
     spoilt_value = [(np.nan, [1.0, 2.0]), (np.inf, [1.0, 2.0])]
     spoilt_x0 = [(0.0, [np.inf, np.inf]), (0.0, [1.0, np.nan])]
@@ -321,7 +321,7 @@ def test_shard_map_with_a_constant_start(solver):
     assert_allclose(jax.jit(solve)(centres), centres, atol=1e-8)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_closed_over_tracer(solver):
     def z(t):
         return solver.run(lambda z: (6 - t * z) ** 2 / 2, 0.0).x

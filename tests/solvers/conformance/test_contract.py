@@ -20,7 +20,7 @@ def assert_same_nfev(solver, first, second):
     assert_allclose(first, second, rtol=0.05 * ("leaps" in solver.traits))
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_jit_gives_the_plain_answer(solver):
     plain = solver.run(bowl, START, (CENTRE,))
     jitted = jax.jit(lambda x0: solver.run(bowl, x0, (CENTRE,)))(START)
@@ -52,7 +52,7 @@ def test_vmap_equals_a_loop(solver, members, n):
         assert largest_gradient(bowl, alone.x, centres[index]) <= gtols[index]
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 @pytest.mark.quick
 def test_update_gives_the_iterates_of_run(solver):
     result = solver.run(bowl, START, (CENTRE,), trace="x", maxiter=40)
@@ -77,7 +77,7 @@ def test_a_batch_of_states_steps_as_its_members_do(solver):
         assert_allclose(member(states, index).x, solver.run(bowl, x0, (CENTRE,), maxiter=4).x)
 
 
-@pytest.mark.needs("own")
+@pytest.mark.needs("trees")
 def test_a_state_keeps_its_types_so_update_is_traced_once(solver):
     x0 = (0.5, np.float32(2))
 
@@ -200,7 +200,7 @@ def test_warm_start_saves_work(solver):
     assert warm.nfev < solver.run(bowl, earlier.x, moved, gtol=1e-8).nfev
 
 
-@pytest.mark.needs("own", "values")
+@pytest.mark.needs("trees", "values")
 def test_warm_start_evaluates_afresh(solver):
     earlier = solver.run(bowl, START, (CENTRE,), gtol=1e-8)
     moved = (CENTRE + 0.01,)

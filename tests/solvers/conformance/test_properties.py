@@ -135,7 +135,7 @@ def check_same(problem, first, second):
         assert_allclose(first[0], second[0], rtol=0, atol=20 * eps**0.25 * problem.unit)
 
 
-@pytest.mark.needs("any")
+@pytest.mark.needs("any", "distinct")
 def test_random_convex_problems(solver, request):
     if "map" in solver.traits:
         pytest.skip("a gradient in any units makes no map; bench/honesty.py draws random maps")
