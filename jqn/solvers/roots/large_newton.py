@@ -280,17 +280,17 @@ def _test_step(
     excused = EXCUSED * own.rounding
     before, after = (scaling.misfit(beyond(p.detail.residuals, excused)) for p in (origin, trial))
     fall = jnp.where(is_finite(trial), after * reciprocal(before, jnp.inf), jnp.inf)
-    was_noise = _is_noise(origin, scaling, eps)
+    was_noise, is_noise = (_is_noise(p, scaling, eps) for p in (origin, trial))
     gains = fall < jnp.where(was_noise, _SHRINKS, 1 - _SUFFICIENT * own.predicted)
     # At the level of rounding, large rows drown the norm, so each row counts in its own roundings.
     before, after = (
         safe_norm(beyond(p.detail.residuals, excused) * reciprocal(excused, 0))
         for p in (origin, trial)
     )
-    gains |= was_noise & _is_noise(trial, scaling, eps) & (after < _SHRINKS * before)
+    gains |= was_noise & is_noise & (after < _SHRINKS * before)
     is_plain = old.attempts.is_at(Attempt.PLAIN)
     refines = ~was_noise | own.estimate.may_improve(eps)
-    refines &= _is_noise(trial, scaling, eps) & (own.rejections == 0) & ~is_plain
+    refines &= is_noise & (own.rejections == 0) & ~is_plain
     is_undamped = old.attempts.is_at(Attempt.UNDAMPED) & ~was_noise
     step = own.step / scaling.scales
     condition = grid_condition(safe_norm(step) * reciprocal(inf_norm(step), 0))
