@@ -28,7 +28,7 @@ Three more traits save time, by leaving out solvers for which a test would repea
     own      It has a loop of its own: it is no variant of another solver.
     trees    It handles the caller's pytrees itself, or stands for those that leave it to the core.
     twin     It differs from another in one formula. It runs only the tests that need ``each``,
-             or ``any`` without ``distinct``.
+             or ``any`` alone. A test of any solver but a twin needs ``any`` and ``distinct``.
 
 A test marked ``quick`` is so only on the first solver that it fits, unless it needs ``each``.
 """
@@ -242,22 +242,30 @@ SOLVERS = {
 }
 
 
+def _fits(traits, needed):
+    """Whether a test can run on a solver."""
+    if not needed - {"any", "each", "distinct", "own", "trees"} <= traits:
+        return False
+    if needed & {"any", "each"} or "global" in needed:
+        return True
+    is_blind = "blind" in traits and "blind" not in needed
+    is_scalar = "scalar" in traits and not needed & {"system", "roots"}
+    return not (is_blind or is_scalar or "global" in traits)
+
+
+def _repeats_another(traits, needed):
+    if "twin" in traits and needed not in ({"any"}, {"each"}):
+        return True
+    return not needed & {"own", "trees"} <= traits
+
+
 def pytest_generate_tests(metafunc):
     needed = {trait for mark in metafunc.definition.iter_markers("needs") for trait in mark.args}
-    marks = [] if "each" in needed else [pytest.mark.slow]
-    leaves_out_twins = "each" not in needed and not metafunc.config.getoption("every_solver")
-    leaves_out_twins &= "any" not in needed or "distinct" in needed
-    needed = {"any"} if "each" in needed else needed - {"distinct"}
-    if metafunc.config.getoption("every_solver"):
-        needed -= {"own", "trees"}
-    fit = {name: solver for name, solver in SOLVERS.items() if needed - {"any"} <= solver.traits}
-    if leaves_out_twins:
-        fit = {name: solver for name, solver in fit.items() if "twin" not in solver.traits}
-    if "any" not in needed:
-        unfit = {"blind"} - needed | (set() if needed & {"system", "roots"} else {"scalar"})
-        unfit = set() if "global" in needed else unfit | {"global"}
-        fit = {name: solver for name, solver in fit.items() if not unfit & solver.traits}
+    fit = {name: solver for name, solver in SOLVERS.items() if _fits(solver.traits, needed)}
+    if not metafunc.config.getoption("every_solver"):
+        fit = {name: s for name, s in fit.items() if not _repeats_another(s.traits, needed)}
     assert fit, f"no solver has the traits {needed}"
     first, *others = fit.values()
+    marks = [] if "each" in needed else [pytest.mark.slow]
     others = [pytest.param(solver, marks=marks) for solver in others]
     metafunc.parametrize("solver", [first, *others], ids=fit)
