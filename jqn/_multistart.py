@@ -15,6 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jqn._batching.forms import Reporter
 from jqn._loop import Result, driver
+from jqn._loop.arguments import call_unchecked, check_call, run_of
 from jqn._loop.progress import Bar
 from jqn._problem import Args, Fun
 from jqn._problem.layout import is_known
@@ -88,7 +89,7 @@ def multistart(
     >>> round(float(found.best.x), 2), found.all.x.shape
     (-1.01, (100,))
     """
-    run = driver.run_of(solver)
+    run = run_of(solver)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a Python integer above 0, not {chunk_size!r}.")
     starts, rebuilt = _starts(plain(x0s))
@@ -96,9 +97,9 @@ def multistart(
 
     def solve(start: list[Array], index: Array) -> Result:
         own: Any = {} if key is None else {"key": key.fold_in(index)}
-        driver.check_call(run, (fun, start, args), options)
+        check_call(run, (fun, start, args), options)
         own[driver.IS_UNEVEN] = True
-        return driver.call_unchecked(run, fun, rebuilt(start), args, **options | own)
+        return call_unchecked(run, fun, rebuilt(start), args, **options | own)
 
     member = [jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in starts]
     traced = trace(solve, member, jax.ShapeDtypeStruct((), np.int32))

@@ -15,7 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jqn._errors.rise import Likelihood, Rise
-from jqn._loop import Status, driver
+from jqn._loop import Status
+from jqn._loop.arguments import call_unchecked
 from jqn._loop.status import is_success
 from jqn._problem import Box
 from jqn._pytree import select, while_loop
@@ -43,7 +44,7 @@ def profile_at(function: Rise, index: Array, position: Array, near: Array) -> Pr
     start = box.clip(near + (position - near[index]) * likelihood.shifts[index])
     start = jnp.where(jnp.isfinite(problem.evaluate(start).value), start, box.clip(near))
 
-    end = driver.call_unchecked(
+    end = call_unchecked(
         lbfgsb.run, function.value_and_grad, start, jac=True, bounds=box, x_scale=likelihood.widths
     )
     (rise, error), slope = function.at(end.x, end.fun), end.jac[index] / likelihood.up

@@ -6,10 +6,8 @@
 
 import dataclasses
 import functools
-import inspect
-import typing
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, ParamSpec, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,12 +29,10 @@ from jqn._loop.trace import empty_trace, trace_rows
 from jqn._loop.verification import resume, with_verification
 from jqn._problem import Fun, Layout, Problem
 from jqn._problem.layout import Variable, split
-from jqn._problem.mistakes import hint_for_option
 from jqn._problem.objective import Signature, define_smooth
 from jqn._problem.options import DEFAULTS, checked_x_scale
 from jqn._problem.program import call_compiled
 from jqn._problem.sharded import layout_for_sharding
-from jqn._problem.tables import plain
 from jqn._pytree import PyTree, record, static, vary, varying_axes
 from jqn._storage.pickling import FORMAT_VERSION
 
@@ -47,7 +43,6 @@ IS_INIT, IS_UNEVEN, RULES = "_is_init", "_is_uneven", "_rules"
 
 _iterate = functools.partial(iterate, is_outermost=True)
 
-_Arguments = ParamSpec("_Arguments")
 SomeMethod = TypeVar("SomeMethod", bound=Method)
 Define = Callable[..., tuple[Problem, list[Array]]]  # traces fun, as `define_smooth` does
 
@@ -175,66 +170,6 @@ def update(
         method = revise(method, problem) if revise else method
     function = _update if state._rules.may_use_defaults() else _update_to_tolerance
     return call_compiled(function, problem, method, state)
-
-
-def checks_arguments(run: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
-    """Spell out the shared options in the signature, and explain a call that does not fit it."""
-
-    @functools.wraps(run)
-    def checked(*args: _Arguments.args, **options: _Arguments.kwargs) -> Result:
-        check_call(checked, args, options)
-        return call_unchecked(run, *args, **options)
-
-    *own, rest = inspect.signature(run).parameters.values()
-    shared = [
-        rest.replace(name=name, kind=rest.KEYWORD_ONLY, default=DEFAULTS[name], annotation=hint)
-        for name, hint in typing.get_args(rest.annotation)[0].__annotations__.items()
-    ]
-    signature = inspect.Signature(own + shared, return_annotation=Result)
-    vars(checked).update(__signature__=signature, _is_solver=True)
-    checked.__module__ = "jqn." + run.__module__.rpartition(".")[2]
-    return checked
-
-
-def init_for(run: Callable[_Arguments, Result]) -> Callable[_Arguments, State]:
-    @functools.wraps(run)
-    def init(*args: _Arguments.args, **options: _Arguments.kwargs) -> State:
-        check_call(init, args, options)
-        return call_unchecked(run, *args, **options, **{IS_INIT: True}).state
-
-    vars(init)["__signature__"] = inspect.signature(run).replace(return_annotation=State)
-    init.__annotations__ = run.__annotations__ | {"return": State}
-    init.__name__ = init.__qualname__ = "init"
-    init.__doc__ = (
-        "Evaluate ``fun`` at ``x0``, and return the first state.\n\n"
-        "The arguments are those of `run`, and `update` has an example."
-    )
-    return init
-
-
-def call_unchecked(run: Callable[..., Result], /, *args: Any, **options: Any) -> Result:
-    """A solver's ``run``, on plain arrays, and with options that may hold jqn's own keys."""
-    options = {name: a if name == "args" else plain(a) for name, a in options.items()}
-    return inspect.unwrap(run)(*args[:1], *map(plain, args[1:2]), *args[2:], **options)
-
-
-def run_of(solver: Any) -> Any:
-    run = getattr(solver, "run", solver)
-    if not getattr(run, "_is_solver", False):
-        raise TypeError(f"solver must be a solver's module, such as jqn.lbfgs, not {solver!r}.")
-    return run
-
-
-def check_call(function: Any, args: tuple, options: Mapping[str, Any]) -> None:
-    signature = function.__signature__
-    for name in options.keys() - signature.parameters.keys():
-        hint = hint_for_option(name, signature.parameters)
-        raise TypeError(f"{function.__module__} has no option {name!r}. {hint}")
-    try:
-        signature.bind(*args, **options)
-    except TypeError as error:
-        hint = " Pass all after args by keyword." if "too many" in str(error) else ""
-        raise TypeError(f"{function.__module__}.{function.__name__}: {error}.{hint}") from None
 
 
 def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:

@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import call_unchecked, check_call
 from jqn._loop.callback import Callback, Iterate, check_takes
 from jqn._problem.mistakes import can_take
 from jqn._problem.objective import as_tuple
@@ -77,8 +78,8 @@ def solve(
     solver: ModuleType, fun: Any, x0: PyTree, args: Any, options: Mapping, rules: Mapping
 ) -> Result:
     """``rules`` is the option that holds any of scipy's tolerances."""
-    driver.check_call(solver.run, (fun, x0, args), options)
-    return driver.call_unchecked(solver.run, fun, x0, args, **options, **rules)
+    check_call(solver.run, (fun, x0, args), options)
+    return call_unchecked(solver.run, fun, x0, args, **options, **rules)
 
 
 def unpacked(args: Any, fun: Any) -> tuple:

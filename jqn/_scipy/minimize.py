@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jqn._loop import Result, driver
+from jqn._loop.arguments import call_unchecked
 from jqn._problem import Fun
 from jqn._pytree import PyTree
 from jqn._scipy import calls
@@ -99,7 +100,7 @@ def minimize(
     """
     x0, derivatives = calls.as_vector(x0), {"jac": jac, "hess": hess, "hessp": hessp}
     solver, own = translate(x0, method, derivatives, bounds, constraints, tol, callback, options)
-    return driver.call_unchecked(solver.run, _scalar(fun), x0, args, **own)
+    return call_unchecked(solver.run, _scalar(fun), x0, args, **own)
 
 
 def translate(

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
 
-from jqn._loop import Result, Status, driver
+from jqn._loop import Result, Status
+from jqn._loop.arguments import call_unchecked
 from jqn._loop.callback import Iterate
 from jqn._problem.layout import is_known
 from jqn._problem.mistakes import can_take
@@ -65,7 +66,7 @@ def minimize(
         if not callable(method):
             problem = Problem(call, fun, x0, args, method, tol, callback, options, **given)
             return problem.report(
-                driver.call_unchecked(problem.solver.run, problem.objective, x0, **problem.options)
+                call_unchecked(problem.solver.run, problem.objective, x0, **problem.options)
             )
     if jac is True:
         both = fun

@@ -15,6 +15,7 @@ from jax import Array
 
 from jqn._linalg.vectors import inf_norm, pseudorandom, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.state import LoopState
 from jqn._loop.stopping import StoppingRules, SubproblemRules
@@ -308,7 +309,7 @@ def solve_constrained(
     return driver.run(make_method, fun, x0, args, with_default_maxiter(given, _DEFAULT_MAXITER))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[Constrained]) -> Result:
     """Minimise ``fun(x, *args)`` where ``eq(x, *args)`` = 0 and ``ineq(x, *args)`` ≥ 0.
 
@@ -344,7 +345,7 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[Constrained]) -
     return solve_constrained(True, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

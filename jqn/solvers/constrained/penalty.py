@@ -5,7 +5,8 @@ Its step is that of `augmented_lagrangian.py`, with the multipliers left out of 
 
 from typing import Unpack
 
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun
 from jqn._problem.options import Constrained
 from jqn._pytree import PyTree
@@ -14,7 +15,7 @@ from jqn.solvers.constrained.augmented_lagrangian import solve_constrained, upda
 __all__ = ["init", "run", "update"]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[Constrained]) -> Result:
     """Minimise ``fun(x, *args)`` where ``eq(x, *args)`` = 0 and ``ineq(x, *args)`` ≥ 0.
 
@@ -36,4 +37,4 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[Constrained]) -
     return solve_constrained(False, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

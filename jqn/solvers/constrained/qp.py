@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jqn._batching.dispatch import accelerated
 from jqn._linalg.dense import matvec
 from jqn._loop import Context, Result, State, Status, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Box, Point, Problem
 from jqn._problem.bounds import ActiveSet
 from jqn._problem.options import with_default_maxiter
@@ -130,7 +131,7 @@ class QP(ConstrainedMethod):
         return dataclasses.replace(self, inputs=None)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     P: Any,
     q: Any,
@@ -187,7 +188,7 @@ def run(
     )
 
 
-init = driver.init_for(run)
+init = init_for(run)
 init.__doc__ = "Check and scale the program, and return the first state. `update` has an example."
 
 

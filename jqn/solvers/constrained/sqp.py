@@ -17,6 +17,7 @@ from jqn._batching.lockstep import in_lockstep
 from jqn._linalg.dense import matvec
 from jqn._linalg.vectors import inf_norm, pseudorandom
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import held_arrays
@@ -199,7 +200,7 @@ class SQP(ConstrainedMethod):
         return dataclasses.replace(self, constraints=constraints, second_derivatives=None)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -257,7 +258,7 @@ def run(
     return driver.run(make_method, fun, x0, args, with_default_maxiter(options, _DEFAULT_MAXITER))
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

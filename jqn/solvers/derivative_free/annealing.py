@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jqn._batching.barriers import barrier
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_finite, is_unbounded, relative_error
 from jqn._loop.status import is_converged
 from jqn._loop.stopping import DEFAULT_MAXITER
@@ -198,7 +199,7 @@ def _parse_schedule(schedule: Any, problem: Problem) -> Any:
     )
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -271,7 +272,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options, define=how, keeps_integers=is_discrete)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

@@ -16,6 +16,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for, run_of
 from jqn._loop.status import is_success
 from jqn._problem import Args, Box, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.layout import is_known, split
@@ -243,7 +244,7 @@ class _Callables(NamedTuple):
         cls, solver: Any, own: Any, shared: Mapping[str, Any], step: Any, is_bounded: bool
     ) -> "_Callables":
         solver = (lbfgsb if is_bounded else lbfgs) if solver is None else solver
-        if is_bounded and "bounds" not in inspect.signature(driver.run_of(solver)).parameters:
+        if is_bounded and "bounds" not in inspect.signature(run_of(solver)).parameters:
             raise ValueError("This solver takes no bounds: give one that does, such as jqn.lbfgsb.")
         if "bounds" in (own or {}):
             raise ValueError(
@@ -253,7 +254,7 @@ class _Callables(NamedTuple):
 
     @property
     def define(self) -> driver.Define:
-        family = inspect.unwrap(driver.run_of(self.solver)).__module__.split(".")[-2]
+        family = inspect.unwrap(run_of(self.solver)).__module__.split(".")[-2]
         return define_system if family in ("least_squares", "roots") else define_values
 
     def trace(
@@ -273,7 +274,7 @@ class _Callables(NamedTuple):
         }
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -356,7 +357,7 @@ def run(
     return driver.run(make_method, fun, x0, args, every, define=callables.define)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

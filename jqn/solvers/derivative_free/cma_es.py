@@ -18,6 +18,7 @@ from jqn._linalg.cholesky import factor_and_forward, products
 from jqn._linalg.dense import matvec, plus_diagonal, row_norms
 from jqn._linalg.vectors import norm, row, set_row, smallest
 from jqn._loop import Context, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Box, Common, Fun, Point, Problem
 from jqn._problem.objective import define_values
 from jqn._problem.options import checked_x_scale
@@ -284,7 +285,7 @@ def _after_no_finite_value(old: Distribution, best: Point) -> Distribution:
     return old._replace(mean=mean, factor=jnp.where(is_known, old.factor / 4, 1.5 * old.factor))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -344,7 +345,7 @@ def run(
     return driver.run(make_method, fun, x0, args, every, define=define_values)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = ()) -> State:

@@ -14,6 +14,7 @@ from jax import Array
 
 from jqn._linalg.vectors import smallest
 from jqn._loop import Context, Result, State, Status, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.status import is_converged, is_running
 from jqn._problem import Args, Box, Common, Fun, Point, Problem
 from jqn._problem.bounds import ActiveSet
@@ -292,7 +293,7 @@ class DifferentialEvolution(PopulationMethod):
         return ActiveSet(mask | self.is_integer, jnp.where(self.is_integer, point.x, position))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -380,7 +381,7 @@ def run(
     return driver.run(make_method, fun, x0, args, every, define=define_values)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jqn._loop import driver
+from jqn._loop.arguments import call_unchecked, check_call, run_of
 from jqn._problem import Box, Fun, Point, Problem
 from jqn._problem.objective import as_tuple, trace_on_data
 from jqn._problem.program import Traced
@@ -34,9 +35,9 @@ def trace_local(
     is_bounded: bool,
 ) -> Traced:
     """It gives a `Minimum` for a start, a `Box` and a number of evaluations."""
-    run, layout = driver.run_of(solver), problem.layout
+    run, layout = run_of(solver), problem.layout
     public = {name: a for name, a in options.items() if name != driver.RULES}
-    driver.check_call(run, (fun, None, args), public)
+    check_call(run, (fun, None, args), public)
 
     def as_tree(flat: Array) -> PyTree:
         return layout.assemble(layout.unflatten(flat), held)
@@ -47,7 +48,7 @@ def trace_local(
             own["maxfev"] = jnp.minimum(budget, jnp.asarray(options["maxfev"]).astype(np.int32))
         if is_bounded:
             own["bounds"] = box
-        result = driver.call_unchecked(run, fun, as_tree(x), args, **{**options, **own})
+        result = call_unchecked(run, fun, as_tree(x), args, **{**options, **own})
         end = result.state._loop.point
         point = Point(end.x, end.value, jnp.zeros_like(end.x), end.aux)
         residuals = end.detail.residuals if problem.outputs else None

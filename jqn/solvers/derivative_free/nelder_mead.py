@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jqn._batching.barriers import barrier
 from jqn._linalg.vectors import inf_norm, total
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_near_overflow, is_unbounded
 from jqn._loop.status import is_running
 from jqn._loop.stopping import Change
@@ -274,7 +275,7 @@ def _flat_vertices(simplex: PyTree, problem: Problem) -> Array:
     return jax.vmap(lambda vertex: layout.flat(vertex, "initial_simplex", problem.dtype))(simplex)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -321,7 +322,7 @@ def run(
     return driver.run(make_method, fun, x0, args, shared, define=define_values)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = ()) -> State:

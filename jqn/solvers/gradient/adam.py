@@ -5,7 +5,8 @@ from typing import Unpack
 import optax
 from jax.typing import ArrayLike
 
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun
 from jqn._problem.options import Clipped
 from jqn._pytree import PyTree
@@ -14,7 +15,7 @@ from jqn.solvers.gradient.optax_method import run_optax, update
 __all__ = ["init", "run", "update"]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -46,4 +47,4 @@ def run(
     return run_optax(optax.adam, fun, x0, args, options, learning_rate=learning_rate, **own)
 
 
-init = driver.init_for(run)
+init = init_for(run)

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import inf_norm, row, set_row, smallest
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import Check
 from jqn._loop.status import is_running
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem, Smooth
@@ -130,7 +131,7 @@ def _owners(blocks: Any, layout: Layout) -> np.ndarray:
     return np.repeat(np.arange(len(indices)), list(map(len, indices)))[np.argsort(listed)]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -164,7 +165,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any, Unpack
 
-from jqn._loop import Result, State, driver, minibatch
+from jqn._loop import Result, State, minibatch
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun, Jac, Problem
 from jqn._problem.options import Sampled
 from jqn._problem.sampling import Sampler
@@ -13,7 +14,7 @@ from jqn.solvers.gradient.optax_method import GivenOptimizer, OptaxMethod, metho
 __all__ = ["init", "run", "update"]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun, x0: PyTree, args: Args = (), *, optimizer: Any, **options: Unpack[Sampled]
 ) -> Result:
@@ -46,7 +47,7 @@ def run(
     return minibatch.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, optimizer: Any, jac: Jac = None) -> State:

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.options import DEFAULTS, Clipped
 from jqn._pytree import PyTree, record, stored
@@ -46,7 +47,7 @@ class SteepestDescent(Method):
         return state if is_initial else state._replace(gamma=jnp.ones_like(state.gamma))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -81,7 +82,7 @@ def run(
     return driver.run(lambda _: SteepestDescent(), fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -13,6 +13,7 @@ from jax import Array
 
 from jqn._linalg.vectors import dot
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
 from jqn._problem.preconditioner import Precond, revising
 from jqn._pytree import PyTree, record, static, stored
@@ -93,7 +94,7 @@ def _next_direction(
     return direction, jnp.where(is_usable, fitted, default_scale(gamma, squared))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -127,7 +128,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

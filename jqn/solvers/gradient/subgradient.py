@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Method, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_finite
 from jqn._loop.trial import Proposal, TrialCounts, accept_or_reject, evaluate_trial
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
@@ -149,7 +150,7 @@ def _update_level(level: _Level, trial: Point, is_accepted: Array) -> _Level:
     return select(is_reached | is_late | ~is_accepted, moved, kept)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -187,7 +188,7 @@ def run(
     return driver.run(make_method, fun, x0, args, rules)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import norm
 from jqn._loop import Result, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Common, Fun, Jac, Point
 from jqn._problem.options import SIZE_LIMIT
 from jqn._problem.residuals import define_system
@@ -47,7 +48,7 @@ class GaussNewton(LevenbergMarquardt):
         return Solution(point.x + step / scales, on_boundary | backtracks, *findings)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -82,4 +83,4 @@ def run(
     return driver.run(make_method, fun, x0, args, every, define=define_system)
 
 
-init = driver.init_for(run)
+init = init_for(run)

@@ -21,6 +21,7 @@ from jqn._batching.platforms import only_if
 from jqn._linalg.inverse import Aids
 from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Result, State, Status, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import BoundedMethod, Fill
 from jqn._loop.roundoff import is_finite
 from jqn._loop.trial import Trial, TrialCounts, evaluate_trial
@@ -239,7 +240,7 @@ class LevenbergMarquardt(BoundedMethod):
         return self.loss.covariance(point.detail, eps) if self.is_dense else None
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -307,7 +308,7 @@ def run(
     return driver.run(make_method, fun, x0, args, every, define=define_system)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jqn._linalg.dense import diagonal_of, solve_definite
 from jqn._linalg.vectors import inf_norm
 from jqn._loop import Context, Result, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_finite
 from jqn._loop.trial import Proposal, TrialCounts, accept_or_reject, evaluate_trial
 from jqn._problem import Args, Fun, Point, Problem
@@ -138,7 +139,7 @@ def _direction(
     return x_scale * direction, jnp.where(shift > 0, shift / 4, last)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -179,4 +180,4 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

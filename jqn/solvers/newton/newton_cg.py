@@ -12,6 +12,7 @@ from jax import Array
 from jqn._linalg.conjugate_gradients import conjugate_gradients
 from jqn._linalg.vectors import dot, inf_norm, norm
 from jqn._loop import Context, Result, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.trial import Proposal, TrialCounts, evaluate_trial
 from jqn._problem import Args, Fun, Point, Problem
 from jqn._problem.layout import held_arrays
@@ -74,7 +75,7 @@ class NewtonCG(SecondOrder):
         return Proposal(point.x + scale * end.step, region, self.hessian.evaluations)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[WithHessian]) -> Result:
     """Minimise ``fun(x, *args)`` in O(n) memory, by steps p that nearly minimise
 
@@ -98,4 +99,4 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[WithHessian]) -
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

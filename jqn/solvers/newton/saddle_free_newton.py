@@ -15,6 +15,7 @@ from jqn._linalg.damped import in_eigenbasis, step_within_radius
 from jqn._linalg.dense import call_lapack, matmul
 from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom, row, set_row
 from jqn._loop import Context, Result, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import round_off
 from jqn._loop.status import is_running
 from jqn._loop.trial import Proposal, TrialCounts, evaluate_trial
@@ -146,7 +147,7 @@ def _lanczos(
     return basis, lower + jnp.tril(lower, -1).T
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -186,4 +187,4 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Method, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import is_finite, is_near_overflow, is_unbounded
 from jqn._loop.stopping import StoppingRules
 from jqn._problem import Args, Fun, Jac, Point, Problem, Smooth
@@ -262,7 +263,7 @@ class QuadraticADMM(ADMM):
         return jnp.where(context.is_first | cast(Finish, old.finish).is_running, old.x, x)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -336,7 +337,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options, define=how)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

@@ -10,6 +10,7 @@ from typing import Unpack
 from jax.typing import ArrayLike
 
 from jqn._loop import Result, State, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun, Jac, Smooth
 from jqn._pytree import PyTree
 from jqn.solvers.proximal import proximal_gradient
@@ -19,7 +20,7 @@ from jqn.solvers.proximal.proximal_gradient import ProximalGradient
 __all__ = ["init", "run", "update"]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -53,7 +54,7 @@ def run(
     return driver.run(parse, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jqn._batching.barriers import barrier
 from jqn._linalg.vectors import dot
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import Fill
 from jqn._loop.roundoff import is_finite, round_off
 from jqn._loop.trial import Proposal, Trial, TrialCounts, accept_or_reject, evaluate_trial
@@ -239,7 +240,7 @@ class ProximalGradient(Method):
         return self.gradient_step(problem.evaluate(z), lax.stop_gradient(solution.detail.step))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -280,7 +281,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, prox: Prox, jac: Jac = None) -> State:

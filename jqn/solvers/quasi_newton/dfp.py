@@ -2,7 +2,8 @@
 
 from typing import Unpack
 
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun
 from jqn._pytree import PyTree, stored
 from jqn.solvers.quasi_newton import dense
@@ -16,7 +17,7 @@ def dfp_update(pair: Secant) -> RankTwoUpdate:
     return dense.broyden_family(pair, phi=0.0)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) -> Result:
     """Minimise ``fun(x, *args)`` along -H·∇f, where each step s and gradient change y give
 
@@ -34,4 +35,4 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) 
     return dense.solve(dense.Variant(dfp_update, flatness=0.1), fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

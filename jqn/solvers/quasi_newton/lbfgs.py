@@ -11,6 +11,7 @@ from typing import Any, Literal, NamedTuple, Unpack
 from jax import Array
 
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.options import checked_memory
 from jqn._problem.preconditioner import Precond, revising
@@ -70,7 +71,7 @@ class LBFGS(Method):
         return InverseHessian(LimitedModel(state.history, self.precond), layout)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -134,7 +135,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

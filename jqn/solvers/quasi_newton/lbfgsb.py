@@ -16,6 +16,7 @@ from jqn._batching.platforms import only_if
 from jqn._linalg.dense import inner
 from jqn._linalg.vectors import dot, row, smallest
 from jqn._loop import Context, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import BoundedMethod
 from jqn._problem import Args, Box, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.options import checked_memory
@@ -294,7 +295,7 @@ def _update_model(old: Compact, subspace: Subspace, history: History) -> tuple[C
     return Compact(history, sy, ss), subspace
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -334,7 +335,7 @@ def run(
     return driver.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jqn._linalg.dense import inner
 from jqn._linalg.vectors import dot, total
 from jqn._loop import Context, Method, Result, State, Step, driver, minibatch
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.minibatch import MinibatchState
 from jqn._loop.roundoff import is_finite
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem
@@ -213,7 +214,7 @@ class OnlineLBFGS(Method):
         return self.learning_rate / (1 + steps.astype(dtype) / self.decay_steps)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -277,7 +278,7 @@ def run(
     return minibatch.run(make_method, fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jqn._linalg.vectors import dot
 from jqn._loop import Context, Method, Result, State, Step, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import Fill
 from jqn._problem import Args, Fun, Jac, Layout, Point, Problem, Smooth
 from jqn._problem.bounds import ActiveSet
@@ -95,7 +96,7 @@ class OWLQN(Method):
         return InverseHessian(LimitedModel(state.history), layout)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -133,7 +134,7 @@ def run(
     return driver.run(functools.partial(OWLQN.parse, l1, memory), fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

@@ -5,7 +5,8 @@ from typing import Unpack
 import jax.numpy as jnp
 
 from jqn._linalg.vectors import dot
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun
 from jqn._pytree import PyTree, stored
 from jqn.solvers.quasi_newton import dense
@@ -25,7 +26,7 @@ def sr1_update(pair: Secant) -> RankTwoUpdate:
     return RankTwoUpdate(1.0, error / denominator, -error / denominator, is_safe)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) -> Result:
     """Minimise ``fun(x, *args)`` along whichever of ±H·∇f descends, with
 
@@ -43,4 +44,4 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) 
     return dense.solve(dense.Variant(sr1_update, may_be_indefinite=True), fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

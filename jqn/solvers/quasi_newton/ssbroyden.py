@@ -5,7 +5,8 @@ from typing import Unpack
 import jax.numpy as jnp
 
 from jqn._linalg.vectors import dot
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Fun
 from jqn._pytree import PyTree, stored
 from jqn.solvers.quasi_newton import dense
@@ -31,7 +32,7 @@ def ssbroyden_update(pair: Secant) -> RankTwoUpdate:
     return dense.broyden_family(pair, phi, jnp.where(fits, tau, 1))
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) -> Result:
     """Minimise ``fun(x, *args)`` along -H·∇f, where each step s and gradient change y give
 
@@ -49,4 +50,4 @@ def run(fun: Fun, x0: PyTree, args: Args = (), **options: Unpack[DenseOptions]) 
     return dense.solve(dense.Variant(ssbroyden_update), fun, x0, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)

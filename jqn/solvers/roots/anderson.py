@@ -21,6 +21,7 @@ from jqn._batching.barriers import barrier
 from jqn._linalg.inverse import Aids
 from jqn._linalg.vectors import dot, inf_norm, norm
 from jqn._loop import Context, Result, State, Status, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import relative_error
 from jqn._loop.trial import MOST_REJECTIONS
 from jqn._problem import Args, Common, Fun, Point
@@ -206,7 +207,7 @@ def _assess(
     )
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     g: Fun,
     x0: PyTree,
@@ -253,7 +254,7 @@ def run(
     return find_root(make_method, g, x0, args, every, define_map)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(g: Fun, state: State, args: Args = ()) -> State:

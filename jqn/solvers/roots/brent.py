@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jqn._batching.barriers import barrier
 from jqn._loop import Context, Result, State, Status, Step, driver, first_that_holds
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Common, Fun, Point
 from jqn._problem.layout import is_known
 from jqn._problem.residuals import System, define_system
@@ -240,7 +241,7 @@ def _next_step(
     return jnp.where(usable, guess, half), jnp.where(usable, step, half)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun, bracket: tuple[ArrayLike, ArrayLike], args: Args = (), **options: Unpack[Common]
 ) -> Result:
@@ -273,7 +274,7 @@ def run(
     return find_root(make_method, fun, near, args, options)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = ()) -> State:

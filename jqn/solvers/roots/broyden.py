@@ -15,6 +15,7 @@ from jqn._linalg.damped import pseudo_inverse
 from jqn._linalg.matrix import DenseMatrix
 from jqn._linalg.vectors import dot, inf_norm
 from jqn._loop import Context, Result, State, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.roundoff import relative_error
 from jqn._problem import Args, Common, Fun, Point
 from jqn._problem.options import checked_memory
@@ -251,7 +252,7 @@ def _shorten(direction: Array, max_step: Array) -> Array:
     return direction * jnp.where(length > max_step, max_step * reciprocal(length, 0), 1)
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -289,7 +290,7 @@ def run(
     return find_root(make_method, fun, x0, args, {**options, "x_scale": x_scale})
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = ()) -> State:

@@ -16,6 +16,7 @@ from jqn._linalg.dense import matmul
 from jqn._linalg.matrix import DenseMatrix
 from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom
 from jqn._loop import Context, Result, State, driver
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._loop.method import Fill
 from jqn._loop.roundoff import is_finite, relative_error
 from jqn._loop.trial import MOST_REJECTIONS, Trial, TrialCounts
@@ -181,7 +182,7 @@ def _next_step(
     return jnp.clip(step, -limits.max / 4, limits.max / 4), radius
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: PyTree,
@@ -238,7 +239,7 @@ def run(
     return find_root(make_method, fun, x0, args, every)
 
 
-init = driver.init_for(run)
+init = init_for(run)
 
 
 def update(fun: Fun, state: State, args: Args = (), *, jac: Jac = None) -> State:

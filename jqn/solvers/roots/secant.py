@@ -7,7 +7,8 @@ from typing import Unpack
 
 from jax.typing import ArrayLike
 
-from jqn._loop import Result, driver
+from jqn._loop import Result
+from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Common, Fun
 from jqn._problem.residuals import System
 from jqn.solvers.roots.broyden import Broyden, update
@@ -16,7 +17,7 @@ from jqn.solvers.roots.root_finder import check_scalar, find_root
 __all__ = ["init", "run", "update"]
 
 
-@driver.checks_arguments
+@checks_arguments
 def run(
     fun: Fun,
     x0: ArrayLike,
@@ -48,4 +49,4 @@ def run(
     return find_root(make_method, fun, x0, args, {**options, "x_scale": x_scale})
 
 
-init = driver.init_for(run)
+init = init_for(run)
