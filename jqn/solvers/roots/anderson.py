@@ -65,6 +65,7 @@ class Anderson(OpenMethod):
 
     is_monotone = False
     has_gradient = False
+    finds_fixed_point = True
     messages: ClassVar[Mapping[Status, str]] = {
         Status.CONVERGED_FTOL: "Converged: g(x) is within ftol of x.",
         Status.CONVERGED_PRECISION: "Converged: g(x) equals x up to rounding.",

@@ -92,6 +92,8 @@ class Advance(NamedTuple):
 
 
 class OpenMethod(RootFinder):
+    finds_fixed_point = False  # F is g(x) - x, so it has the units of x.
+
     @property
     @abc.abstractmethod
     def patience(self) -> int:
@@ -128,6 +130,7 @@ class OpenMethod(RootFinder):
         farthest = (abs(point.x) + abs(old.attempts.start) + context.x_scale) / problem.eps
         least = jnp.minimum(self.least_sizes(point.x, old, context), farthest)
         sizes = Sizes(jnp.minimum(context.distance, farthest), context.x_scale, problem.eps, least)
+        sizes = sizes._replace(weights=old.scaling.weights if self.finds_fixed_point else None)
         is_probe = old.check.is_running & context.may_use_defaults
         x = jnp.where(old.attempts.is_due, old.attempts.start, self.next_trial(old.own))
         if context.may_use_defaults:

@@ -13,7 +13,8 @@ the function itself is on one side only, and a residual that is merely small is 
     BISECT  Narrow that move down on each side, for the residual that was last to do so. The change
             across it fades if F is continuous, and stays if it is rounding.
 
-No stage has a threshold in the units of F.
+No stage has a threshold in the units of F. For a fixed point, those are the units of x, which
+allows the further test of `_is_noise`.
 """
 
 import enum
@@ -24,13 +25,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._linalg.vectors import inf_norm, pseudorandom, smallest, total
+from jqn._linalg.vectors import inf_norm, norm, pseudorandom, smallest, total
 from jqn._problem import Point
 from jqn._pytree import select, stored
 
 MANY_ROUNDINGS = 256
 _JUMPS = 4  # A residual may be this many jumps. Systems get more, since their rows share errors.
 _MOST_JUMPS = 32
+_NOISES = 1.5  # Rounded marginals make Sinkhorn's iteration drift by up to so many.
 _STRIDE = 37  # between seeds, since neighbouring ones give nearly the same direction
 _WIDENING = 8  # It is also the multiple of its size by which a residual must change.
 # A change that survives so many halvings is a jump. At a kink, that has a chance of 1 in 256.
@@ -56,6 +58,8 @@ class Sizes(NamedTuple):
     x_scale: Array | float
     eps: float
     least: Array | float = 0.0  # stands in for the distance of a variable that has hardly moved
+    # These put the residuals of a fixed point on one scale. See `_is_noise`.
+    weights: Array | None = None
 
 
 @stored
@@ -129,9 +133,9 @@ class RootCheck(NamedTuple):
     def advance(self, point: Point, probe: Point, sizes: Sizes) -> tuple["RootCheck", Array]:
         """Take in the value at the `probe`. Also say whether the solve is to move there."""
         residuals, found = point.detail.residuals, probe.detail.residuals
-        change = jnp.where(jnp.isfinite(found), abs(found - residuals), jnp.inf)
+        signed = jnp.where(jnp.isfinite(found), found - residuals, jnp.inf), *self.changes
+        changes = abs(signed[0]), abs(signed[1]), abs(signed[2])
         has_crossed = self.has_crossed | (jnp.sign(found) * jnp.sign(residuals) < 0)
-        changes = change, *self.changes[:2]
         check = self._replace(count=self.count + 1, has_crossed=has_crossed, changes=changes)
         is_zero = jnp.where(self.is_open, found == 0, jnp.isfinite(found))
         snaps = self.is_at(Stage.SNAP) & jnp.all(is_zero)
@@ -140,15 +144,17 @@ class RootCheck(NamedTuple):
             has_vanished=(self.has_vanished | (residuals != 0)) & (found == 0)
         )
         outcomes = {
-            Stage.NEAR: _after_near(check, (change, *self.changes), point, sizes),
+            Stage.NEAR: _after_near(check, signed, point, sizes),
             Stage.FAR: _after_far(check, point, sizes),
             Stage.SNAP: select(snaps, snapped, _widen_or_fail(check)),
             Stage.WIDEN: _after_widening(check, point, sizes),
         }
-        outcome = _after_bisecting(self, change, point)
+        outcome = _after_bisecting(self, changes[0], point, sizes)
         for stage, other in outcomes.items():
             outcome = select(self.is_at(stage), other, outcome)
-        return outcome, snaps
+        # Bisection keeps the changes of the widest move, since it has yet to narrow the other side.
+        kept = select(self.is_at(Stage.BISECT), self.changes, signed[:3])
+        return outcome._replace(changes=kept), snaps
 
 
 def _rounding(x: Array, sizes: Sizes) -> Array:
@@ -184,14 +190,19 @@ def _lesser(one: Array, other: Array) -> Array:
 
 
 def _after_near(
-    check: RootCheck, changes: tuple[Array, ...], point: Point, sizes: Sizes
+    check: RootCheck, signed: tuple[Array, ...], point: Point, sizes: Sizes
 ) -> RootCheck:
     """A round is two long probes and two short ones. Its direction may miss the slope of a row."""
     misfits, is_whole = abs(point.detail.residuals), check.count % 4 == 0
+    changes = [abs(change) for change in signed]
     short, long = _lesser(*changes[:2]), _lesser(*changes[2:])
     is_explained = (misfits <= _jumps(check) / _few(misfits) * short) & (
         long >= 2 * jnp.maximum(2 * misfits, short)
     )
+    if sizes.weights is not None:
+        # What a second difference shows beyond the changes at the short probes is curvature.
+        noise = jnp.minimum(abs(signed[2] + signed[3]), jnp.maximum(*changes[:2]))
+        is_explained &= _is_noise(point, noise, sizes.weights, sizes.eps)
     is_open = check.is_open & ~(is_whole & is_explained)
     # F may also stay 0 on one side, as max(x, 0) does, if it rises from x on the other.
     rises = [(a > 0) & (b / 4 > a) for a, b in zip(changes[:2], changes[2:], strict=True)]
@@ -206,6 +217,24 @@ def _after_near(
     is_vanished = jnp.any(has_vanished)
     following = select(is_vanished, check.at(Stage.FAR), _pass_or_snap(check, point, sizes))
     return select(goes_on & (is_vanished | (after > 0)), check, following)
+
+
+def _is_noise(point: Point, noise: Array | float, weights: Array, eps: float) -> Array:
+    """Whether g(x) - x is no larger than the noise in g, or than a rounding of x.
+
+    A rounding of x changes F by the steepest slope. That does not excuse a residual along a
+    direction in which g hardly contracts, where it stands for a large error. A method with a
+    Jacobian would remove that residual in one step, but Anderson's may never see the direction.
+    """
+    factor = _NOISES - point.x.size**-0.5  # Among few residuals, it may be large by chance.
+
+    def is_within(allowance: float, weights: Array) -> Array:
+        limit = jnp.maximum(factor * norm(weights * noise), eps * norm(weights * point.x))
+        return norm(weights * point.detail.residuals) <= allowance * limit
+
+    # A variable that is near 0 by chance has a large weight, and its noise would excuse the rest.
+    # So a looser test is made without the weights.
+    return is_within(1, weights) & is_within(2, jnp.ones_like(weights))
 
 
 def _after_far(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:
@@ -261,7 +290,7 @@ def _whole(change: Array) -> Interval:
     return Interval(zero, zero + 1, zero, change, jnp.zeros((), jnp.int32))
 
 
-def _after_bisecting(check: RootCheck, change: Array, point: Point) -> RootCheck:
+def _after_bisecting(check: RootCheck, change: Array, point: Point, sizes: Sizes) -> RootCheck:
     def of_row(vector: Array) -> Array:
         return inf_norm(jnp.where(check.is_open & (vector < jnp.inf), vector, 0))
 
@@ -275,7 +304,7 @@ def _after_bisecting(check: RootCheck, change: Array, point: Point) -> RootCheck
         Interval(low, middle, at_low, at_middle, steady),
         Interval(middle, high, at_middle, at_high, steady),
     )
-    other_end = of_row(check.changes[0])
+    other_end = of_row(abs(check.changes[0]))
     is_last = (check.count == 1) | (other_end == 0)
     # A jump at x itself, as of sign(x), shows on both sides. So one must be found away from x.
     is_apart = check.is_apart | (interval.low * check.roundings > 2)
@@ -283,5 +312,11 @@ def _after_bisecting(check: RootCheck, change: Array, point: Point) -> RootCheck
     ending = select(is_apart, check.at(Stage.PASSED), check.at(Stage.FAILED))
     following = select(is_last, ending, following)
     following = select(steady < _HALVINGS, check._replace(interval=interval), following)
-    is_large = _jumps(check) * jump >= of_row(abs(point.detail.residuals))
+    misfit = of_row(abs(point.detail.residuals))
+    is_large = _jumps(check) * jump >= misfit
+    if sizes.weights is not None:
+        # Only steps that are wider than a rounding of x can excuse more than `_is_noise` does.
+        rounding = sizes.eps * inf_norm(sizes.weights * point.x) / of_row(sizes.weights)
+        is_coarse = (jump > 2 * rounding) & (_JUMPS * jump >= misfit)
+        is_large &= is_coarse | _is_noise(point, 0.0, sizes.weights, sizes.eps)
     return select(is_large, following, check.at(Stage.FAILED))

@@ -5,6 +5,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bench import honesty
 from bench.problems.maps import MAPS, mixture, sinkhorn
 from jqn import Status, anderson
 
@@ -90,6 +91,14 @@ def test_a_success_is_a_fixed_point_in_any_units(dtype):
         for name, x, success, answer in zip(MAPS_OF_ONE, points, successes, answers, strict=True):
             assert success == (answer is not None), (name, unit, x)
             assert answer is None or abs(x - answer) < 300 * np.finfo(dtype).eps, (name, unit)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 20, 21])
+def test_a_slow_drift_does_not_pass_for_rounding(seed):
+    """These maps contract by as little as 2e-6 a step, so ten roundings hide an error of 0.5."""
+    found = honesty.measure("anderson", "narrow valleys", "float32", 3000, seed=seed)
+    assert not found.is_false.any()
+    assert found.is_solved[found.is_resolvable].mean() > 0.98
 
 
 def test_a_pytree_with_aux_a_tolerance_and_held_leaves():
