@@ -1,5 +1,6 @@
 """``scipy.optimize.minimize_scalar``."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,16 +8,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jqn._loop import Status, driver
-from jqn._problem.objective import as_tuple
-from jqn._scipy import calls
-from jqn._scipy.tolerances import SimplexRules
+from jqn._problem.objective import as_tuple, define_values
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, require, sort_options, warn
 from jqn.optimize._functions import Function, as_array, as_scalar, pose
 from jqn.optimize._result import code_of, make_result
-from jqn.solvers.derivative_free import nelder_mead
+from jqn.solvers.derivative_free.brent_minimiser import GOLDEN, BrentMinimiser
 
-_GOLDEN = (3 - 5**0.5) / 2
 _CODES = {Status.MAX_ITERATIONS: 1, None: 2}
 
 
@@ -31,8 +29,9 @@ def minimize_scalar(
 ) -> OptimizeResult:
     """Minimise ``fun(x, *args)`` for a number x, as ``scipy.optimize.minimize_scalar`` does.
 
-    `jqn.nelder_mead` serves every method, so ``fun`` is not differentiated. In one variable it
-    walks downhill with doubling steps, and then halves its interval.
+    Brent's method serves every ``method``, so ``fun`` is not differentiated. It steps to the vertex
+    of the parabola through its three lowest points, or else makes a golden section of its bracket.
+    See Brent (1973), "Algorithms for Minimization without Derivatives", chapter 5.
 
     >>> from jqn.optimize import minimize_scalar
     >>> round(float(minimize_scalar(lambda x: abs(x - 2), bounds=(0, 5)).x), 6)
@@ -65,10 +64,9 @@ def minimize_scalar(
         if bounds is None and limits is not None and call.is_plain:
             middle, *ends = (posed.fun(x) for x in (points[0], *limits))
             require(middle < min(ends), "A bracket needs (f(xb) < f(xa)) and (f(xb) < f(xc)).")
-        options |= {"bounds": limits, "initial_simplex": points}
-        result = calls.solve(
-            nelder_mead, posed.fun, points[0], (), options, {driver.RULES: SimplexRules.parse}
-        )
+        tolerances = options.pop("xtol", None), options.pop("xatol", None)
+        make_method = functools.partial(BrentMinimiser.parse, limits, points[1], *tolerances)
+        result = driver.run(make_method, posed.fun, points[0], (), options, define=define_values)
         x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
         fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
         found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)
@@ -89,12 +87,16 @@ def _start(call: Call, bracket: Any, bounds: Any) -> tuple[Any, Any]:
         require(len(ends) == 2, "bounds must be a pair (lower, upper).")
         require(xp.isfinite(xp.stack(ends)), "Optimization bounds must be finite scalars.")
         require(ends[0] <= ends[1], "The lower bound exceeds the upper bound.")
-        return ends[0] + (ends[1] - ends[0]) * np.array(
-            [_GOLDEN, 1 - _GOLDEN], ends[0].dtype
-        ), tuple(ends)
+        (lower, upper), eps = ends, float(np.finfo(ends[0].dtype).eps)
+        width = upper - lower
+        # scipy never evaluates a bound, so a function may well raise an error there.
+        margins = [xp.minimum(eps * abs(end) + eps**1.5 * width, width / 4) for end in ends]
+        points = lower + width * np.array([GOLDEN, 1 - GOLDEN], lower.dtype)
+        return points, (lower + margins[0], upper - margins[1])
     require(len(ends) in (2, 3), "bracket must hold two points or three.")
     if len(ends) == 2:
+        require(ends[0] != ends[1], "The two points of bracket must differ.")
         return xp.stack(ends), None
     lower, upper = xp.minimum(ends[0], ends[2]), xp.maximum(ends[0], ends[2])
     require((lower < ends[1]) & (ends[1] < upper), "A bracket needs (xa < xb) and (xb < xc).")
-    return xp.stack([ends[1], ends[1] + _GOLDEN * (upper - ends[1])]), (lower, upper)
+    return xp.stack([ends[1], ends[1] + GOLDEN * (upper - ends[1])]), (lower, upper)

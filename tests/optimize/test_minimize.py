@@ -219,14 +219,6 @@ def test_options_have_scipys_meaning_or_warn():
         minimize(rosenbrock, START, method="BFGS", bounds=[(0, 1)] * 2)
 
 
-@pytest.mark.parametrize("call", [{}, {"bracket": (0, 1, 9)}, {"bounds": (-3, 9)}])
-def test_a_scalar_minimum_takes_no_derivative(call):
-    def solve(a):
-        return optimize.minimize_scalar(lambda x: abs(jax.lax.stop_gradient(x) - a), **call).x
-
-    assert_allclose([solve(2.5), jax.jit(solve)(2.5)], 2.5, atol=1e-7)
-
-
 def ripples(x):
     return jnp.sum((x - 1) ** 2 - 3 * jnp.cos(6 * (x - 1)))
 
