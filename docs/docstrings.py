@@ -14,6 +14,8 @@ class AsImported(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             obj.docstring.value = _fenced(obj.docstring.value)
+        if isinstance(obj, griffe.Function) and obj.path.startswith("jqn.optimize."):
+            _show_defaults(obj)
 
     def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
         package = importlib.import_module(pkg.name)
@@ -26,6 +28,16 @@ class AsImported(griffe.Extension):
                 pkg.set_member(name, module)
                 for function in ("run", "init", "update"):
                     module.set_member(function, _described(function, getattr(solver, function)))
+
+
+def _show_defaults(function: griffe.Function) -> None:
+    """In the source, scipy's defaults are private constants."""
+    module = importlib.import_module(function.module.path)
+    for parameter in function.parameters:
+        if isinstance(parameter.default, griffe.ExprName):
+            value = getattr(module, parameter.default.name, None)
+            if isinstance(value, int | float | tuple):
+                parameter.default = repr(value)
 
 
 def _fenced(docstring: str) -> str:
