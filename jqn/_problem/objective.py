@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jqn._batching.jaxprs import is_polynomial
+from jqn._problem.coarse_data import warn_of_coarse_data
 from jqn._problem.layout import Layout, coarsest_eps, conjugate, working_dtype
 from jqn._problem.mistakes import call_explained, check_callable
 from jqn._problem.program import CACHE_SIZE, Program, Traced, trace
@@ -211,7 +212,9 @@ def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree)
                 _originals.reset(token)
         return trace(functools.partial(function, args), *inputs)
 
-    return with_usable_data(on, args)
+    traced = with_usable_data(on, args)
+    warn_of_coarse_data(traced.constants)
+    return traced
 
 
 _originals: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("floats", default=())

@@ -9,11 +9,10 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jqn._linalg.dense import call_lapack
+from jqn._problem.coarse_data import warn_of_coarse_data
 from jqn._problem.layout import is_known
 from jqn.optimize._bounds import namespace
-from jqn.optimize._call import Call, require, warn
-
-_MOST_ROUNDING = 1e-3  # of the range of the data, beyond which a fit may change visibly
+from jqn.optimize._call import Call, require
 
 
 class Data(NamedTuple):
@@ -92,9 +91,8 @@ def parse_data(
         require(sigma.shape in shapes, f"`sigma` has shape {sigma.shape}, for {y.size} points.")
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
     pairs = [(y, y_mask), *([(x, x_mask)] if _is_data(xdata) else [])]
-    if not call.is_plain:
-        for name, (array, _) in zip(("ydata", "xdata"), pairs, strict=False):
-            _warn_of_rounding(name, array)
+    if not call.is_plain:  # Rounding may leave the solver a constant, of which it cannot warn.
+        warn_of_coarse_data(array for array, _ in pairs)
     flags = [mask for mask in (x_mask, y_mask, sigma_mask) if mask is not False]
     if hasattr(xdata, "isna") and hasattr(xdata, "columns") and nan_policy == "omit":
         flags.append(xdata.isna().to_numpy().any(1))
@@ -113,19 +111,6 @@ def parse_data(
         return Data(x, y, _factorised(sigma), None)
     is_kept = ~sum((_by_point(flag, y.size) for flag in flags), np.zeros(y.size, bool)).astype(bool)
     return (_without if is_known(is_kept) else _masked)(is_kept, x, y, sigma, _is_data(xdata))
-
-
-def _warn_of_rounding(name: str, array: Any) -> None:
-    """Dates and the like lose their differences in float32, where a plain call keeps them."""
-    if not is_known(array) or array.dtype != np.float64 or jnp.result_type(float) == np.float64:
-        return
-    values = array[abs(array) < np.finfo(np.float32).max]
-    rounding = np.max(abs(values.astype(np.float32) - values), initial=0)
-    if rounding > 0 and rounding > _MOST_ROUNDING * np.ptp(values) > 0:
-        warn(
-            f"Under jit, vmap and grad this fit is in float32, which moves {name} by up to "
-            f"{rounding:.2g}. Subtract its offset, or enable jax_enable_x64."
-        )
 
 
 def _axis(x: Any, size: int) -> int:

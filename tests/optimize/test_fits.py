@@ -220,6 +220,6 @@ def test_dates_that_float32_cannot_hold_get_a_warning():
 
     with jax.enable_x64(False):
         fit(T + 2000.1)
-        with pytest.warns(OptimizeWarning, match="moves xdata by up to 0.1"):
+        with pytest.warns(RuntimeWarning, match="rounds them to steps of 0.25"):
             fit(T + 2460000.1)
     fit(T + 2460000.1)

@@ -1,5 +1,7 @@
 """Data is taken as people hold it, and a request that cannot fit is refused."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -138,3 +140,36 @@ def test_a_batch_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(memory, "_capacity", lambda: 16e9)
     with pytest.raises(ValueError, match=r"batch of 1000000 solves needs .* GB.*lax\.map"):
         jax.vmap(lambda x0: jqn.lbfgs.run(jnp.cosh, x0, trace=True).x)(np.ones(10**6))
+
+
+DAYS = np.linspace(0, 30, 47)
+
+
+def _trace_a_fit(times, given):
+    def misfit(x, times):
+        return jnp.sum(jnp.sin(x * times) ** 2)
+
+    with jax.enable_x64(False):
+        if given == "args":
+            return jax.eval_shape(lambda x: jqn.lbfgs.run(misfit, x, (times,)).x, 1.0)
+        return jax.eval_shape(lambda x: jqn.gauss_newton.run(lambda x: x * times, x).x, 1.0)
+
+
+@pytest.mark.parametrize("given", ["args", "closure"])
+def test_dates_that_float32_rounds_get_a_warning(given):
+    dates = 2_460_000 + DAYS
+    for times in (dates, jnp.asarray(dates, np.float32), np.stack([DAYS, dates], 1)):
+        with pytest.warns(RuntimeWarning, match="near 2.46e.06 .* steps of 0.25") as record:
+            _trace_a_fit(times, given)
+        assert record[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    "times",
+    [2000 + DAYS, 2_460_000.0 + np.arange(47), 1 + 1e-7 * DAYS, 1e6 * DAYS, np.full(9, np.inf)],
+    ids=["years", "whole days", "nearly equal", "a wide range", "infinite"],
+)
+def test_data_that_float32_holds_get_none(times):
+    with warnings.catch_warnings(record=True, action="always") as record:
+        _trace_a_fit(times, "args")
+    assert not record
