@@ -27,7 +27,11 @@ _SMALLER_BATCH = (
 
 
 def accelerated(
-    function: Callable[..., Any], *args: Any, count: Count | None = None, is_uneven: bool = False
+    function: Callable[..., Any],
+    *args: Any,
+    count: Count | None = None,
+    is_uneven: bool = False,
+    is_one_step: bool = False,
 ) -> Any:
     """``function(*args)``, with a ``vmap`` rule of its own. Its derivative is plain.
 
@@ -40,7 +44,8 @@ def accelerated(
     if any(map(_names_an_axis, equations(jaxpr))):
         results = jax.core.eval_jaxpr(jaxpr, (), *operands)
     else:
-        results = _lowered_late.bind(*operands, job=Job(jaxpr, count, is_uneven), batches=())
+        job = Job(jaxpr, count, is_uneven, is_one_step)
+        results = _lowered_late.bind(*operands, job=job, batches=())
     return jax.tree.unflatten(jax.tree.structure(outputs), results)
 
 
@@ -101,7 +106,9 @@ def _choose_form(context: Any, job: Job, batches: Sequence[Batch]) -> Callable[.
         and set(axes.manual_axes) >= set(axes.mesh.axis_names)
     )
     if forms.has_callbacks(job.jaxpr):
-        return forms.one_by_one
+        return forms.one_by_one  # JAX's own vmap would show Python the passes that it throws away.
+    if job.is_one_step:
+        return forms.plain
     if any(jax.export.is_symbolic_dim(size) for aval in types for size in aval.shape):
         return forms.plain  # The faster forms are chosen by size.
     platform = module.platforms[0] if len(module.platforms) == 1 else None

@@ -37,6 +37,9 @@ class Job:
     # A few members may run far longer than the rest. The program must then be one loop over its
     # last operands, so that they can finish alone.
     is_uneven: bool = False
+    # It is one step of the caller's loop. A kernel, lanes or threads would copy the whole state in
+    # and out at each step, which costs more than they save.
+    is_one_step: bool = False
 
     def __repr__(self) -> str:
         return str(self.jaxpr)

@@ -277,7 +277,7 @@ def _init(problem: Problem, setup: Setup) -> State:
         loop = start_counting(problem, method, rules, loop)
         return one_pass(problem, method, rules, loop, is_warm, None, setup.may_use_defaults, True)
 
-    loop = _one_at_a_time(problem, None, first_pass, problem, setup.method, setup.rules, loop)
+    loop = accelerated(first_pass, problem, setup.method, setup.rules, loop, is_one_step=True)
     return _with_loop(_state_without_loop(problem, setup), vary(loop, varying_axes(loop)))
 
 
@@ -314,13 +314,7 @@ def _update(problem: Problem, method: Method, state: State, may_use_defaults: bo
         loop = resume(method, rules, loop, problem.eps)
     advance = functools.partial(_iterate, may_use_defaults=may_use_defaults)
     operands = problem, method.prepare(problem), rules, _observer(state), loop, state.nit + 1
-    return _with_loop(state, _one_at_a_time(problem, state._callback, advance, *operands))
-
-
-def _one_at_a_time(problem: Problem, callback: Any, function: Any, *operands: Any) -> Any:
-    """JAX's own vmap would show Python the passes that it throws away, and mix their counts."""
-    calls_python = callback or problem.function.program.is_external
-    return accelerated(function, *operands) if calls_python else function(*operands)
+    return _with_loop(state, accelerated(advance, *operands, is_one_step=True))
 
 
 def _update_to_tolerance(problem: Problem, method: Method, state: State) -> State:

@@ -94,14 +94,14 @@ def context_at(point: Point, first: Array | bool = False) -> Context:
     return Context(no | first, no, jnp.int32(MOST_TRIALS), no, measures, is_warm=False)
 
 
-def call_fast(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """``function(*args)`` on the solvers' fast paths, compiled once even outside ``jit``."""
+def call_step(function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """``function(*args)`` as a solver's ``update`` runs it, compiled once even outside ``jit``."""
     return call_compiled(_accelerating(function), *args)
 
 
 @functools.cache
 def _accelerating(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    return functools.partial(accelerated, function)
+    return functools.partial(accelerated, function, is_one_step=True)
 
 
 def memory_of(memory_size: Any, state: PyTree = None) -> int:
@@ -181,7 +181,7 @@ def with_line_search(
         method = make_method(problem, state.memory)
         memory = kind(*state.memory)
         memory = memory._replace(direction=incoming) if along_updates else memory
-        reached, memory, length, info = call_fast(_step, problem, method, point, memory)
+        reached, memory, length, info = call_step(_step, problem, method, point, memory)
         return update_toward(params, problem, reached.x), SearchState(
             length.astype(state.learning_rate.dtype),
             reached.aux.astype(state.value.dtype),

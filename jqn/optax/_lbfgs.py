@@ -15,7 +15,7 @@ from jqn._problem.layout import split, working_dtype
 from jqn._pytree import PyTree, record, static, stored, vary, varying_axes
 from jqn._steps.line_search import LineSearch, LineSearchState, line_search
 from jqn._steps.step_length import Pair
-from jqn.optax._adapter import call_fast, context_at, memory_of, transformation, with_line_search
+from jqn.optax._adapter import call_step, context_at, memory_of, transformation, with_line_search
 from jqn.solvers.quasi_newton.history import History
 
 
@@ -144,7 +144,7 @@ def _scaling(
     ) -> tuple[PyTree, ScaleByLBFGSState]:
         layout, x = flat(params)
         gradient = layout.flat(updates, "updates", x.dtype)
-        product, history = call_fast(_PRODUCTS[bool(is_scaled)], state, x, gradient)
+        product, history = call_step(_PRODUCTS[bool(is_scaled)], state, x, gradient)
         count = optax.safe_increment(state.count)
         return layout.tree(product), ScaleByLBFGSState(count, x, gradient, history)
 

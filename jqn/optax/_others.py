@@ -13,7 +13,7 @@ from jqn._problem import Point, Problem
 from jqn._pytree import PyTree, stored, vary, varying_axes
 from jqn.optax._adapter import (
     as_problem,
-    call_fast,
+    call_step,
     memory_of,
     transformation,
     update_toward,
@@ -118,7 +118,7 @@ def olbfgs(
         problem, x = as_problem(params, value_fn, extra)
         value = problem.evaluate(x).value if value is None else jnp.asarray(value, x.dtype)
         point = Point(x, value, problem.layout.flat(updates, "updates", x.dtype), value)
-        reached, learner = call_fast(_learn, method(problem, learner), problem, point, learner)
+        reached, learner = call_step(_learn, method(problem, learner), problem, point, learner)
         return update_toward(params, problem, reached), learner
 
     return _counted(optax.GradientTransformationExtraArgs(init, update))
