@@ -107,11 +107,11 @@ def _choose_form(context: Any, job: Job, batches: Sequence[Batch]) -> Callable[.
     )
     if forms.has_callbacks(job.jaxpr):
         return forms.one_by_one  # JAX's own vmap would show Python the passes that it throws away.
-    if job.is_one_step:
-        return forms.plain
     if any(jax.export.is_symbolic_dim(size) for aval in types for size in aval.shape):
         return forms.plain  # The faster forms are chosen by size.
     platform = module.platforms[0] if len(module.platforms) == 1 else None
+    if platform == "cpu" and job.is_one_step:
+        return forms.plain
     if platform != "cpu" or not is_per_device:
         return functools.partial(forms.on_any_devices, platform)
     if not batches:

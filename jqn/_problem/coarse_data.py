@@ -29,6 +29,7 @@ def warn_of_coarse_data(arrays: Iterable[Any]) -> None:
                 f"{spacing:.2g}. Subtract their offset in NumPy first, or enable jax_enable_x64.",
                 RuntimeWarning,
             )
+            return
 
 
 def _is_data(array: Any) -> bool:

@@ -8,12 +8,13 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jqn._loop import Status, driver
+from jqn._problem.layout import is_known
 from jqn._problem.objective import as_tuple, define_values
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, require, sort_options, warn
 from jqn.optimize._functions import Function, as_array, as_scalar, pose
 from jqn.optimize._result import code_of, make_result
-from jqn.solvers.derivative_free.brent_minimiser import GOLDEN, BrentMinimiser
+from jqn.solvers.derivative_free.brent_minimiser import GOLDEN, BrentMinimiser, resolution
 
 _CODES = {Status.MAX_ITERATIONS: 1, None: 2}
 
@@ -65,7 +66,9 @@ def minimize_scalar(
             middle, *ends = (posed.fun(x) for x in (points[0], *limits))
             require(middle < min(ends), "A bracket needs (f(xb) < f(xa)) and (f(xb) < f(xc)).")
         tolerances = options.pop("xtol", None), options.pop("xatol", None)
-        make_method = functools.partial(BrentMinimiser.parse, limits, points[1], *tolerances)
+        make_method = functools.partial(
+            BrentMinimiser.parse, limits, bounds is None, points[1], *tolerances
+        )
         result = driver.run(make_method, posed.fun, points[0], (), options, define=define_values)
         x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
         fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
@@ -81,16 +84,19 @@ def _start(call: Call, bracket: Any, bounds: Any) -> tuple[Any, Any]:
         call.array(end)
         for end in (bounds if bounds is not None else (0, 1) if bracket is None else bracket)
     ]
-    require(all(end.size == 1 for end in ends), "Optimization bounds must be finite scalars.")
+    name = "The points of bracket" if bounds is None else "Optimization bounds"
+    require(all(end.size == 1 for end in ends), f"{name} must be finite scalars.")
     ends, xp = [end.reshape(()) for end in ends], namespace(ends)
+    require(
+        all(np.isfinite(end) for end in ends if is_known(end)), f"{name} must be finite scalars."
+    )
     if bounds is not None:
         require(len(ends) == 2, "bounds must be a pair (lower, upper).")
-        require(xp.isfinite(xp.stack(ends)), "Optimization bounds must be finite scalars.")
         require(ends[0] <= ends[1], "The lower bound exceeds the upper bound.")
         (lower, upper), eps = ends, float(np.finfo(ends[0].dtype).eps)
         width = upper - lower
         # scipy never evaluates a bound, so a function may well raise an error there.
-        margins = [xp.minimum(eps * abs(end) + eps**1.5 * width, width / 4) for end in ends]
+        margins = [xp.minimum(resolution(end, width, eps), width / 4) for end in ends]
         points = lower + width * np.array([GOLDEN, 1 - GOLDEN], lower.dtype)
         return points, (lower + margins[0], upper - margins[1])
     require(len(ends) in (2, 3), "bracket must hold two points or three.")

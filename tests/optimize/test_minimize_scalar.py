@@ -78,6 +78,32 @@ def test_a_bound_is_reached_but_never_evaluated():
     assert minimize_scalar(jnp.cos, bounds=(2, 2)).x == 2
 
 
+@pytest.mark.parametrize(
+    ("fun", "call", "answer"),
+    [
+        (lambda x: (x - 1e9) ** 2, {"bracket": (0, 1)}, 1e9),
+        (lambda x: (x + 1e9) ** 2, {"bracket": (0, 1)}, -1e9),
+        (lambda x: 1 - jnp.exp(-((x + 7) ** 2)), {"bracket": (0, 1)}, -7),
+        (lambda x: abs(x - 1), {"bounds": (0, 1e30)}, 1),
+        (lambda x: -jnp.exp(x), {"bounds": (0, 50)}, 50),
+    ],
+)
+def test_a_level_start_or_wide_bounds_do_not_end_it_in_float32(fun, call, answer):
+    result = minimize_scalar(fun, **{name: jnp.float32(ends) for name, ends in call.items()})
+    assert result.success
+    assert_allclose(result.x, answer, rtol=1e-4)
+
+
+def test_a_bad_bracket_is_an_error_or_if_traced_a_failure():
+    def solve(bracket):
+        return minimize_scalar(lambda x: -jnp.exp(-((x - 5) ** 2)), bracket)
+
+    for bracket in [(3.0, 4.0, 4.5), (4.0, np.inf), (4.0, 4.0)]:
+        with pytest.raises(ValueError, match="bracket"):
+            solve(bracket)
+        assert not jax.jit(solve)(bracket).success
+
+
 def test_the_derivative_of_a_minimum_inside_the_bounds_and_on_one():
     def solve(a, upper):
         return minimize_scalar(lambda x: jnp.exp(x) - a * x, bounds=(0, upper)).x
@@ -92,6 +118,7 @@ def test_the_derivative_of_a_minimum_inside_the_bounds_and_on_one():
         (lambda x: -x, {}),
         (lambda x: 1 + 0 * x, {}),
         (lambda x: 1 / (x - 0.3), {"bounds": (-1, 1)}),
+        (lambda x: -1 / x, {"bounds": (0, 1)}),
         (lambda x: x + 0 * jnp.sqrt(x + 1), {}),
     ],
 )

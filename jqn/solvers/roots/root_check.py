@@ -32,7 +32,9 @@ from jqn._pytree import select, stored
 MANY_ROUNDINGS = 256
 _JUMPS = 4  # A residual may be this many jumps. Systems get more, since their rows share errors.
 _MOST_JUMPS = 32
-_NOISES = 1.5  # Rounded marginals make Sinkhorn's iteration drift by up to so many.
+# g(x) - x may be this multiple of the noise in g. Sinkhorn's iteration drifts by so much when its
+# marginals are rounded.
+_NOISES = 1.5
 _STRIDE = 37  # between seeds, since neighbouring ones give nearly the same direction
 _WIDENING = 8  # It is also the multiple of its size by which a residual must change.
 # A change that survives so many halvings is a jump. At a kink, that has a chance of 1 in 256.
@@ -83,7 +85,9 @@ class RootCheck(NamedTuple):
     is_open: Array  # for each residual: rounding has not explained it yet
     has_vanished: Array  # for each residual: it has fallen to exactly 0, which may be a tail
     has_crossed: Array  # for each residual: it had the other sign at some probe
-    changes: tuple[Array, Array, Array]  # of the residuals at the last probes, the latest first
+    # Of the residuals at the last probes, the latest first. `advance` hands most stages their
+    # magnitudes, and stores them with their signs.
+    changes: tuple[Array, Array, Array]
     roundings: Array  # in the widest move
     is_apart: Array  # A jump has been found away from x.
     interval: Interval
@@ -202,6 +206,7 @@ def _after_near(
     if sizes.weights is not None:
         # What a second difference shows beyond the changes at the short probes is curvature.
         noise = jnp.minimum(abs(signed[2] + signed[3]), jnp.maximum(*changes[:2]))
+        noise = jnp.where(noise < jnp.inf, noise, 0)  # A probe outside the domain shows none.
         is_explained &= _is_noise(point, noise, sizes.weights, sizes.eps)
     is_open = check.is_open & ~(is_whole & is_explained)
     # F may also stay 0 on one side, as max(x, 0) does, if it rises from x on the other.
@@ -226,14 +231,14 @@ def _is_noise(point: Point, noise: Array | float, weights: Array, eps: float) ->
     direction in which g hardly contracts, where it stands for a large error. A method with a
     Jacobian would remove that residual in one step, but Anderson's may never see the direction.
     """
-    factor = _NOISES - point.x.size**-0.5  # Among few residuals, it may be large by chance.
+    factor = _NOISES - point.x.size**-0.5  # A few residuals may overstate the noise by chance.
 
     def is_within(allowance: float, weights: Array) -> Array:
         limit = jnp.maximum(factor * norm(weights * noise), eps * norm(weights * point.x))
         return norm(weights * point.detail.residuals) <= allowance * limit
 
     # A variable that is near 0 by chance has a large weight, and its noise would excuse the rest.
-    # So a looser test is made without the weights.
+    # So the test must also hold without the weights, within a factor of 2.
     return is_within(1, weights) & is_within(2, jnp.ones_like(weights))
 
 
