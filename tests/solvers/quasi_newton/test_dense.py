@@ -112,6 +112,7 @@ def test_an_iteration_has_no_product_of_two_matrices(name):
     jaxpr = jax.make_jaxpr(lambda state: solver.update(rosenbrock, state))(
         jax.eval_shape(lambda: solver.init(rosenbrock, np.zeros(n)))
     )
+    (jaxpr,) = (e.params["job"].jaxpr for e in equations(jaxpr) if "job" in e.params)
     products = [e for e in equations(jaxpr) if e.primitive.name == "dot_general"]
     assert products
     assert all(min(atom.aval.ndim for atom in e.invars) == 1 for e in products)
