@@ -129,8 +129,9 @@ class OpenMethod(RootFinder):
         # An iteration that has run off and come back has seen no scale that a probe should use.
         farthest = (abs(point.x) + abs(old.attempts.start) + context.x_scale) / problem.eps
         least = jnp.minimum(self.least_sizes(point.x, old, context), farthest)
-        sizes = Sizes(jnp.minimum(context.distance, farthest), context.x_scale, problem.eps, least)
-        sizes = sizes._replace(weights=old.scaling.weights if self.finds_fixed_point else None)
+        distance = jnp.minimum(context.distance, farthest)
+        weights = old.scaling.weights if self.finds_fixed_point else None
+        sizes = Sizes(distance, context.x_scale, problem.eps, least, weights)
         is_probe = old.check.is_running & context.may_use_defaults
         x = jnp.where(old.attempts.is_due, old.attempts.start, self.next_trial(old.own))
         if context.may_use_defaults:

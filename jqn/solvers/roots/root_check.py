@@ -85,9 +85,7 @@ class RootCheck(NamedTuple):
     is_open: Array  # for each residual: rounding has not explained it yet
     has_vanished: Array  # for each residual: it has fallen to exactly 0, which may be a tail
     has_crossed: Array  # for each residual: it had the other sign at some probe
-    # Of the residuals at the last probes, the latest first. `advance` hands most stages their
-    # magnitudes, and stores them with their signs.
-    changes: tuple[Array, Array, Array]
+    changes: tuple[Array, Array, Array]  # of the residuals at the last probes, the latest first
     roundings: Array  # in the widest move
     is_apart: Array  # A jump has been found away from x.
     interval: Interval
@@ -137,8 +135,8 @@ class RootCheck(NamedTuple):
     def advance(self, point: Point, probe: Point, sizes: Sizes) -> tuple["RootCheck", Array]:
         """Take in the value at the `probe`. Also say whether the solve is to move there."""
         residuals, found = point.detail.residuals, probe.detail.residuals
-        signed = jnp.where(jnp.isfinite(found), found - residuals, jnp.inf), *self.changes
-        changes = abs(signed[0]), abs(signed[1]), abs(signed[2])
+        change = jnp.where(jnp.isfinite(found), found - residuals, jnp.inf)
+        changes = change, *self.changes[:2]
         has_crossed = self.has_crossed | (jnp.sign(found) * jnp.sign(residuals) < 0)
         check = self._replace(count=self.count + 1, has_crossed=has_crossed, changes=changes)
         is_zero = jnp.where(self.is_open, found == 0, jnp.isfinite(found))
@@ -148,17 +146,15 @@ class RootCheck(NamedTuple):
             has_vanished=(self.has_vanished | (residuals != 0)) & (found == 0)
         )
         outcomes = {
-            Stage.NEAR: _after_near(check, signed, point, sizes),
+            Stage.NEAR: _after_near(check, (change, *self.changes), point, sizes),
             Stage.FAR: _after_far(check, point, sizes),
             Stage.SNAP: select(snaps, snapped, _widen_or_fail(check)),
             Stage.WIDEN: _after_widening(check, point, sizes),
         }
-        outcome = _after_bisecting(self, changes[0], point, sizes)
+        outcome = _after_bisecting(self, change, point, sizes)
         for stage, other in outcomes.items():
             outcome = select(self.is_at(stage), other, outcome)
-        # Bisection keeps the changes of the widest move, since it has yet to narrow the other side.
-        kept = select(self.is_at(Stage.BISECT), self.changes, signed[:3])
-        return outcome._replace(changes=kept), snaps
+        return outcome, snaps
 
 
 def _rounding(x: Array, sizes: Sizes) -> Array:
@@ -244,7 +240,7 @@ def _is_noise(point: Point, noise: Array | float, weights: Array, eps: float) ->
 
 def _after_far(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:
     """Three pairs of probes, up to the distance travelled. A tail may end in NaN."""
-    one, other = check.changes[:2]
+    one, other = map(abs, check.changes[:2])
     is_isolated = (check.count % 2 == 0) & (_lesser(one, other) > 0) & (one + other < jnp.inf)
     check = check._replace(has_vanished=check.has_vanished & ~is_isolated)
     following = select(check.count < 6, check, check.at(Stage.FAILED))
@@ -264,7 +260,8 @@ def _widen_or_fail(check: RootCheck) -> RootCheck:
 
 def _after_widening(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:
     x, misfits = point.x, abs(point.detail.residuals)
-    ratios = _lesser(*check.changes[:2]) / jnp.where(check.is_open, misfits, 1)
+    later, earlier = map(abs, check.changes[:2])
+    ratios = _lesser(later, earlier) / jnp.where(check.is_open, misfits, 1)
     ratios = jnp.where(check.is_open, ratios, jnp.inf)
     rounding, least = _rounding(x, sizes), smallest(ratios)
     is_widest = jnp.all((check.roundings * rounding >= _reach(x, sizes)) | (rounding == 0))
@@ -274,7 +271,7 @@ def _after_widening(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:
     places = jnp.arange(x.size, dtype=jnp.int32)
     is_last = places == smallest(jnp.where(ratios == least, places, x.size))
     # A side outside the domain of F is left out, so the other must show the jump.
-    ends = [total(jnp.where(is_last, change, 0)) for change in check.changes[1::-1]]
+    ends = [total(jnp.where(is_last, change, 0)) for change in (earlier, later)]
     skips = ends[0] == jnp.inf
     bisecting = check.at(Stage.BISECT)._replace(
         is_open=is_last,
@@ -309,7 +306,7 @@ def _after_bisecting(check: RootCheck, change: Array, point: Point, sizes: Sizes
         Interval(low, middle, at_low, at_middle, steady),
         Interval(middle, high, at_middle, at_high, steady),
     )
-    other_end = of_row(abs(check.changes[0]))
+    other_end = of_row(check.changes[0])
     is_last = (check.count == 1) | (other_end == 0)
     # A jump at x itself, as of sign(x), shows on both sides. So one must be found away from x.
     is_apart = check.is_apart | (interval.low * check.roundings > 2)
