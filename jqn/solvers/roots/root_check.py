@@ -228,9 +228,11 @@ def _is_noise(point: Point, noise: Array | float, weights: Array, eps: float) ->
     Jacobian would remove that residual in one step, but Anderson's may never see the direction.
     """
     factor = _NOISES - point.x.size**-0.5  # A few residuals may overstate the noise by chance.
+    # Rounding moves x by up to eps·|x| / 2. Many residuals get more, since they share errors.
+    rounding = eps * max(0.5, 1 - point.x.size**-0.5)
 
     def is_within(allowance: float, weights: Array) -> Array:
-        limit = jnp.maximum(factor * norm(weights * noise), eps * norm(weights * point.x))
+        limit = jnp.maximum(factor * norm(weights * noise), rounding * norm(weights * point.x))
         return norm(weights * point.detail.residuals) <= allowance * limit
 
     # A variable that is near 0 by chance has a large weight, and its noise would excuse the rest.
