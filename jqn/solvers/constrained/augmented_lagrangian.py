@@ -120,7 +120,7 @@ class AugmentedLagrangian(ConstrainedMethod):
         point, is_rejected = safeguards.accept_or_reject(self, state, old, point, context)
         state = self._keep_curvature(state, inner, old, is_rejected)
         state, nfev = self._estimate_lengths(problem, point, state, inner.nfev, context)
-        travel, checks = self._update_travel(point, state, is_rejected, checks, context)
+        travel, checks = self._update_travel(old, point, state, is_rejected, checks, context)
         state, guess = self._update_scales(point, state, travel, guess, is_rejected, context)
         point, state, nfev = self._polish(problem, point, state, nfev, context)
         progress = safeguards.measure_progress(
@@ -203,6 +203,7 @@ class AugmentedLagrangian(ConstrainedMethod):
 
     def _update_travel(
         self,
+        previous: Point,
         point: Point,
         state: LagrangianState,
         is_rejected: Array,
@@ -213,7 +214,8 @@ class AugmentedLagrangian(ConstrainedMethod):
         old = cast(Travel, state.travel)
         if not self.may_use_defaults:
             return old.only_if(False), checks
-        new = select(context.is_first, old.begun_at(self.constraints, point), old).to(point)
+        revised = old.with_guesses_revised(self.constraints, previous, point)
+        new = select(context.is_first, old.begun_at(self.constraints, point), revised).to(point)
         feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(self.constraints, point))
         stationary = jnp.where(checks, new.toward_stationarity(self.box, point), 0)
         checks &= jnp.all(stationary <= _FAR_SHORT * jnp.maximum(old.distance, new.distance))

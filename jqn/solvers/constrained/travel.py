@@ -64,10 +64,18 @@ class Travel(NamedTuple):
 
     def toward_feasibility(self, constraints: Constraints, point: Point) -> Array:
         """For a variable that has not moved: how far it would have to go to end the violation."""
-        values = point.detail.values
-        weights = jnp.where(constraints.violations(values) > 0, 1 / values, 0)
-        distance = 1 / abs(constraints.vjp(point.x)[1](weights))
+        distance = _to_end_violation(constraints, point.detail.values, point.x)
         return jnp.where((point.x == self.start) & (distance < jnp.inf), distance, 0)
+
+    def with_guesses_revised(self, constraints: Constraints, old: Point, new: Point) -> "Travel":
+        """For a variable that has just left its start, with the constraints' slopes where it is.
+
+        They may have been all but flat at the start, which made `toward_feasibility` far too long.
+        """
+        distance = _to_end_violation(constraints, old.detail.values, new.x)
+        has_left = (old.x == self.start) & (new.x != self.start)
+        is_shorter = has_left & (distance < self.distance)
+        return self._replace(distance=jnp.where(is_shorter, distance, self.distance))
 
     def toward_stationarity(self, box: Box, point: Point) -> Array:
         """The `equivalents` of the variables whose gradient has not fallen.
@@ -92,3 +100,9 @@ class Travel(NamedTuple):
     def of_moved(self, lengths: Array) -> Array:
         """With 0 for a variable that has stayed while others moved: its unit is still unknown."""
         return jnp.where((self.distance > 0) | (inf_norm(self.distance) == 0), lengths, 0)
+
+
+def _to_end_violation(constraints: Constraints, values: Array, x: Array) -> Array:
+    """How far each variable alone must move to end the violation in values, by the slopes at x."""
+    weights = jnp.where(constraints.violations(values) > 0, 1 / values, 0)
+    return 1 / abs(constraints.vjp(x)[1](weights))

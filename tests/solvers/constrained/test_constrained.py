@@ -332,6 +332,16 @@ def test_variables_in_very_different_units(solver):
         assert_allclose(result.x / np.array([unit, 1]), 0.5, atol=2e-3)
 
 
+def tank_area(x, units):
+    radius, height = x / units
+    return 2 * np.pi * radius * (radius + height)
+
+
+def tank_volume(x, units):
+    radius, height = x / units
+    return np.pi * radius**2 * height - 10
+
+
 @pytest.mark.parametrize(
     ("start", "units"),
     [([1e-5, 1], [1, 1]), ([1.46, 0.9], [1e3, 1e-3]), ([0.56, 0.52], [1e-3, 1e3])],
@@ -339,17 +349,20 @@ def test_variables_in_very_different_units(solver):
 @with_sqp
 def test_a_tank_from_a_tiny_start_or_in_mixed_units(solver, start, units):
     """The first subproblem may end in the corner at 0, where the constraint has no slope."""
-
-    def area(x, units):
-        radius, height = x / units
-        return 2 * np.pi * radius * (radius + height)
-
-    def volume(x, units):
-        radius, height = x / units
-        return np.pi * radius**2 * height - 10
-
     units = np.array(units, float)
-    given = {"eq": volume, "bounds": (1e-5 * units, None)}
-    result = solver.run(area, start * units, (units,), **given)
+    given = {"eq": tank_volume, "bounds": (1e-5 * units, None)}
+    result = solver.run(tank_area, start * units, (units,), **given)
     assert result.success
     assert_allclose(result.x / units, np.cbrt(5 / np.pi) * np.array([1, 2]), rtol=1e-6)
+
+
+def test_a_length_guessed_where_the_constraint_is_flat_does_not_last():
+    """At the corner, the slope puts the tank's radius at 1e10. Rounding decides the way out."""
+    units = np.ones(2)
+    given = {"eq": tank_volume, "bounds": (1e-5 * units, None)}
+    for height in np.linspace(0.5, 2, 100):
+        start = np.array([1e-5, height])
+        result = jqn.augmented_lagrangian.run(tank_area, start, (units,), **given)
+        assert result.success, height
+        assert result.nit < 25, height
+        assert_allclose(result.x, np.cbrt(5 / np.pi) * np.array([1, 2]), rtol=1e-6)
