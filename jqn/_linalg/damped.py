@@ -93,6 +93,8 @@ def solve_damped(
 
     A thorough solve also takes the directions that may be no more than rounding errors of A.
     """
+    if columns.shape == (1, 1):
+        return _solve_scalar(columns[0, 0], target[0], radius)
     size = inf_norm(target)
     size = jnp.where(size > 0, size, 1)
     solve = _solve_inline if len(columns) <= LARGEST_INLINE else _solve_by_lapack
@@ -108,6 +110,16 @@ def _rank_tolerance(like: Array, is_thorough: Array | bool) -> Array:
 def _unit(vector: Array) -> Array:
     size = norm(vector)
     return vector / jnp.where(size > 0, size, 1)
+
+
+def _solve_scalar(slope: Array, target: Array, radius: Array) -> DampedStep:
+    """Nothing is squared, so the target needs no scaling against overflow."""
+    has_rank = slope != 0
+    reducible = jnp.where(has_rank, target, 0 * target)
+    step = reducible / jnp.where(has_rank, slope, 1)
+    on_boundary = abs(step) > radius
+    step = jnp.clip(step, -radius, radius)[None]
+    return DampedStep(step, on_boundary, abs(reducible), jnp.zeros_like(on_boundary))
 
 
 def _solve_inline(

@@ -66,11 +66,18 @@ def update_radius(region: Region, reduction: Reduction, trial: Trial) -> Region:
     # Shrink to the minimum of the parabola along the step, and faster after several rejections.
     curvature = jnp.where(finite & (actual < -slope), -slope - actual, 1)
     shorter = jnp.clip(jnp.where(finite, -slope / curvature / 2, 0), 0.1, 0.5)
-    shorter *= jnp.exp2(-2 * jnp.maximum(rejections - 3, 0).astype(shorter.dtype))
+    shorter = _quartered(shorter, jnp.clip(rejections - 3, 0, MOST_REJECTIONS))
     longer = jnp.where((abs(ratio - 1) < _EXACT) & (rejections == 0), 4, 2) * region.length
     radius = jnp.where(ratio > _GOOD, jnp.maximum(region.radius, longer), region.radius)
     radius = jnp.where(ratio < _POOR, shorter * region.length, radius)
     return region._replace(radius=jnp.where(trial.is_step, radius, region.radius))
+
+
+def _quartered(size: Array, times: Array) -> Array:
+    """size / 4ᵗⁱᵐᵉˢ, bit by bit. An exponential would add a tenth to a scalar Newton iteration."""
+    for bit in (2**place for place in range(MOST_REJECTIONS.bit_length())):
+        size = jnp.where(times & bit > 0, 0.25**bit * size, size)
+    return size
 
 
 def set_first_radius(region: Region, x: Array, context: Context) -> Region:

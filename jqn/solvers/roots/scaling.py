@@ -106,5 +106,7 @@ def reciprocal(size: Array, otherwise: Array | float) -> Array:
 def safe_norm(vector: Array) -> Array:
     """With no overflow or underflow in its square."""
     size = inf_norm(vector)
+    if vector.size == 1:
+        return size
     is_usable = (size > 0) & (size < jnp.inf)
     return size * norm(vector / jnp.where(is_usable, size, 1))
