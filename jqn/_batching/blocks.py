@@ -14,7 +14,7 @@ from jqn._batching import kernel, lanes
 from jqn._batching.forms import Batch, Job, Operands, Reporter
 from jqn._batching.jaxprs import Jaxpr, computed_shapes, equations, loops, trace_hoisted
 from jqn._batching.lane_rules import Target, Value
-from jqn._batching.lockstep import is_lockstep
+from jqn._batching.lockstep import is_apart, is_lockstep
 
 # These come from timing batches of several objectives on CPUs with AVX2 and AVX-512.
 _SHORT_ARRAY = 48  # elements; a longer one fills SIMD registers without lanes
@@ -148,7 +148,9 @@ def _choose_lanes(job: Job, batch: Batch) -> _InLanes | None:
     if kernel.fits(jaxpr):
         # A kernel has no overhead to share, so lanes pay only if its arrays are too short for SIMD.
         fewest = _FEWEST_KERNEL_LANES if longest <= _SHORT_ARRAY else _FEWEST_WITH_MATRICES
-        if not all(map(_is_short, shapes)) or batch.size < fewest or _waits_within(jaxpr):
+        if not all(map(_is_short, shapes)) or batch.size < fewest:
+            return None
+        if _waits_within(jaxpr) or any(map(is_apart, equations(jaxpr))):
             return None
         in_lanes = _trace_lanes(job, batch, _KERNEL_LANES, is_kernel=True)
         return in_lanes if kernel.fits(in_lanes.jaxpr) else None

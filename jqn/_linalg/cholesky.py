@@ -25,8 +25,7 @@ class Cholesky(NamedTuple):
         """Past any ``count`` of rows, M must be diagonal and each right-hand side 0."""
         if len(matrix) > LARGEST_INLINE:
             return cls(call_lapack(_by_lapack, matrix))
-        identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-        return cls(_eliminate(jnp.concatenate([matrix, identity], 1), count)[:, len(matrix) :])
+        return cls(_inverse_factor(matrix, count))
 
     def forward(self, vector: Array) -> Array:
         """L⁻¹·vector."""
@@ -75,30 +74,51 @@ def products(left: Array, right: Array, count: Array | None = None) -> Array:
     if max(len(left), len(right)) > LARGEST_INLINE or right.shape[1] > LARGEST_INLINE**2:
         return inner(left, right)
     columns, zeros = right.T, jnp.zeros((len(left), len(right)), left.dtype)
-    return _by_rows(lambda index, _: matvec(row(left, index), columns), zeros, count, (left, right))
+
+    def add_row(index: Array, done: Array) -> Array:
+        return set_row(done, index, matvec(row(left, index), columns))
+
+    return _by_rows(add_row, zeros, count, (left, right))
 
 
 def _by_lapack(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
-def _eliminate(table: Array, count: Array | None = None) -> Array:
+def _eliminate(table: Array) -> Array:
     """Turn the rows of [M, B] into those of [Lᵀ, L⁻¹·B], one after another."""
 
-    def next_row(index: Array, done: Array) -> Array:
+    def add_row(index: Array, done: Array) -> Array:
         new = row(table, index) - matvec(row(done, index, axis=1), done)
-        pivot = row(new, index)
-        return new / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
+        return set_row(done, index, new * _reciprocal_root(row(new, index)))
 
-    return _by_rows(next_row, jnp.zeros_like(table), count, table)
+    return _by_rows(add_row, jnp.zeros_like(table), None, table)
+
+
+def _inverse_factor(matrix: Array, count: Array | None) -> Array:
+    """L⁻¹, as `_eliminate` would make it of [M, I], but in half the room and time.
+
+    Lᵀ lies above the diagonal. Each of its columns is read once, and then cleared for L⁻¹.
+    """
+    places = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def add_row(index: Array, done: Array) -> Array:
+        new = jnp.where(places >= index, row(matrix, index), 0)
+        new -= matvec(row(done, index, axis=1), done)
+        new = jnp.where(places == index, 1, new) * _reciprocal_root(row(new, index))
+        return set_row(set_row(done, index, jnp.zeros_like(new), axis=1), index, new)
+
+    return _by_rows(add_row, jnp.zeros_like(matrix), count, matrix)
+
+
+def _reciprocal_root(pivot: Array) -> Array:
+    """XLA would divide a row by the root one entry at a time."""
+    return 1 / jnp.sqrt(jnp.where(pivot > 0, pivot, jnp.nan))
 
 
 def _by_rows(
-    next_row: Callable[[Array, Array], Array], zeros: Array, count: Array | None, inputs: PyTree
+    add_row: Callable[[Array, Array], Array], zeros: Array, count: Array | None, inputs: PyTree
 ) -> Array:
-    def add_row(index: Array, done: Array) -> Array:
-        return set_row(done, index, next_row(index, done))
-
     start = vary(zeros, varying_axes(inputs))
     stop = len(zeros) if count is None else count  # A known count has a gradient.
     return lax.fori_loop(0, stop, add_row, start)

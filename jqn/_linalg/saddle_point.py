@@ -13,9 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jqn._batching.barriers import materialise
+from jqn._batching.lockstep import apart
 from jqn._linalg.cholesky import LARGEST_INLINE, Cholesky, products
 from jqn._linalg.dense import diagonal_of, matvec, plus_diagonal
 from jqn._linalg.vectors import total
+
+# With more unknowns, a block's many matrices leave the cache. This is from timing batches of `qp`.
+_MOST_IN_LANES = 11
 
 
 class Regularisation(NamedTuple):
@@ -47,6 +52,7 @@ class SaddlePoint(NamedTuple):
     ) -> "SaddlePoint":
         """The first rows, which are ``equalities``, always count as heavy."""
         relative, absolute, balance = regularisation
+        balance = apart(balance) if len(hessian) > _MOST_IN_LANES else balance
         rows, eps = jnp.where(is_free[None], rows, 0), float(jnp.finfo(rows.dtype).eps)
         is_heavy = weights > eps**-0.25 * balance
         picks = _heaviest(weights, min(len(rows), equalities + len(hessian)), equalities)
@@ -60,13 +66,14 @@ class SaddlePoint(NamedTuple):
         matrix = hessian + products(rows.T * eliminated[None], rows.T)
         matrix = jnp.where(is_free[:, None] & is_free[None], matrix, 0)
         shift = relative * diagonal_of(matrix) + jnp.where(is_free, absolute * balance, 1)
-        primal = Cholesky.of(plus_diagonal(matrix, shift))
+        # XLA would otherwise look up the diagonal again for every entry of the matrix.
+        primal = Cholesky.of(plus_diagonal(matrix, materialise(shift, balance)))
 
         coupling = primal.forward_rows(products(picks, rows.T, count), count)
         schur = products(coupling, coupling, count)
         compliances = matvec(picks, jnp.where(is_heavy, 1 / (weights - eliminated), 0))
         shift = compliances + absolute / balance + relative * diagonal_of(schur)
-        dual = Cholesky.of(plus_diagonal(schur, shift), count)
+        dual = Cholesky.of(plus_diagonal(schur, materialise(shift, balance)), count)
         return cls(is_free, rows, eliminated, primal, picks, coupling, dual)
 
     def solve(self, f: Array, t: Array) -> tuple[Array, Array]:

@@ -44,15 +44,15 @@ def row(array: Array, index: Array, axis: int = 0) -> Array:
     )
 
 
-def set_row(array: Array, index: Array, new: Array) -> Array:
+def set_row(array: Array, index: Array, new: Array, axis: int = 0) -> Array:
+    new = lax.expand_dims(new, [axis])
     if jax.typeof(new).sharding.mesh.explicit_axes:
         # There, JAX cannot vmap an update of a shared array by a row of a sharded batch.
-        return jnp.where(
-            lax.broadcasted_iota(index.dtype, array.shape, 0) == index, new[None], array
-        )
+        return jnp.where(lax.broadcasted_iota(index.dtype, array.shape, axis) == index, new, array)
     # The bare primitive, which the batching rule recognises as a write in place.
-    corner = [index] + [np.zeros((), jnp.result_type(index))] * new.ndim
-    return lax.dynamic_update_slice(array, new[None], corner, allow_negative_indices=False)
+    zero = np.zeros((), jnp.result_type(index))
+    corner = [index if each == axis else zero for each in range(array.ndim)]
+    return lax.dynamic_update_slice(array, new, corner, allow_negative_indices=False)
 
 
 def _reduce(reduce: Callable[[Array], Array], join: Callable, vector: Array) -> Array:

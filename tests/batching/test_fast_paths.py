@@ -173,6 +173,14 @@ def test_a_batch_runs_in_lanes_and_never_selects_over_its_history():
     assert not any(" select(" in line or " copy(" in line for line in in_loop)
 
 
+@pytest.mark.parametrize(("n", "has_lanes"), [(6, True), (16, False)])
+def test_only_small_quadratic_programs_run_in_lanes(n, has_lanes):
+    """An exported program holds its blocks itself, where another leaves them to threads."""
+    solve = jax.jit(jax.vmap(lambda q: jqn.qp.run(np.eye(n), q, bounds=(0, 1)).x))
+    text = jax.export.export(solve)(np.ones((512, n))).mlir_module()
+    assert (f"<{n}x{n}x64xf64>" in text) == has_lanes
+
+
 @pytest.mark.parametrize("gtol", [1e-6, pytest.param(None, marks=WITH_CHECK)])
 def test_a_large_problem_needs_few_vectors_beyond_its_history(gtol):
     x0 = jax.ShapeDtypeStruct((1_000_000,), "float64")
