@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jqn._linalg.dense import call_lapack
-from jqn._problem.coarse_data import warn_of_coarse_data
+from jqn._problem.coarse_data import warn_of_coarse_columns
 from jqn._problem.layout import is_known
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, require
@@ -92,7 +92,7 @@ def parse_data(
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
     pairs = [(y, y_mask), *([(x, x_mask)] if _is_data(xdata) else [])]
     if not call.is_plain:  # Rounding may leave the solver a constant, of which it cannot warn.
-        warn_of_coarse_data(array for array, _ in pairs)
+        warn_of_coarse_columns(c for array, _ in pairs for c in _columns(array, y.size))
     flags = [mask for mask in (x_mask, y_mask, sigma_mask) if mask is not False]
     if hasattr(xdata, "isna") and hasattr(xdata, "columns") and nan_policy == "omit":
         flags.append(xdata.isna().to_numpy().any(1))
@@ -115,6 +115,15 @@ def parse_data(
 
 def _axis(x: Any, size: int) -> int:
     return x.ndim - 1 if x.shape[-1] == size else 0
+
+
+def _columns(data: Any, size: int) -> Any:
+    """The values of each variable at the points, unless they are traced."""
+    if not (is_known(data) and data.size and jnp.issubdtype(data.dtype, jnp.floating)):
+        return []
+    data = np.atleast_1d(np.asarray(data))
+    data = np.moveaxis(data, _axis(data, size), -1)
+    return data.reshape(-1, data.shape[-1])
 
 
 def _without(is_kept: Any, x: Any, y: Any, sigma: Any, has_x: bool) -> Data:

@@ -223,3 +223,32 @@ def test_dates_that_float32_cannot_hold_get_a_warning():
         with pytest.warns(RuntimeWarning, match="rounds them to steps of 0.25"):
             fit(T + 2460000.1)
     fit(T + 2460000.1)
+
+
+# Float32 rounds all of these to one value, so the solver itself sees nothing amiss.
+DATES = 2460000.01 + np.linspace(0, 0.1, 12)
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        DATES[:5],
+        np.append(np.nan, DATES),
+        np.append(DATES, np.nan),
+        DATES[None],
+        np.stack([np.arange(12.0), DATES]),
+        np.stack([np.arange(12.0), DATES], 1),
+    ],
+    ids=["few", "first missing", "last missing", "one row", "two rows", "two columns"],
+)
+def test_such_dates_get_the_warning_in_any_layout(dates):
+    size = max(dates.shape)
+
+    def line(x, slope):
+        return slope * x.reshape(-1)[-size:]
+
+    def fit(y):
+        return curve_fit(line, dates, y, [1.0], nan_policy="omit")
+
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="steps of 0.25"):
+        jax.eval_shape(fit, np.ones(size))

@@ -158,7 +158,8 @@ def _trace_a_fit(times, given):
 @pytest.mark.parametrize("given", ["args", "closure"])
 def test_dates_that_float32_rounds_get_a_warning(given):
     dates = 2_460_000 + DAYS
-    for times in (dates, jnp.asarray(dates, np.float32), np.stack([DAYS, dates], 1)):
+    tables = [np.stack([DAYS, dates], axis) for axis in (0, 1)]
+    for times in (dates, jnp.asarray(dates, np.float32), *tables):
         with pytest.warns(RuntimeWarning, match="near 2.46e.06 .* steps of 0.25") as record:
             _trace_a_fit(times, given)
         assert record[0].filename == __file__
