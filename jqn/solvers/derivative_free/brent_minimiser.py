@@ -110,26 +110,40 @@ class BrentMinimiser(DerivativeFree):
         unresolved = _unresolved_length(low, best, high, eps)
         least = jnp.maximum(jnp.maximum(rounding, given), unresolved)
         is_closed, is_tight = ~is_first & (side <= 2 * least), side <= 2 * rounding
-        is_on_bound = (best.x == low.x) | (best.x == high.x)
-        lower, higher = jnp.minimum(low.value, high.value), jnp.maximum(low.value, high.value)
-        rise = jnp.where(is_on_bound, higher, lower) - best.value
-        is_pole = (rise > _POLE * (state.highest - best.value)) & (width < _POLE**2 * old.spacing)
-        is_far = is_unbounded(problem, best.value) | is_near_overflow(problem, evaluated.x)
-        is_far = (is_far & jnp.isinf(width)) | (best.value == -np.inf)
-        is_jammed = is_tight & ((low.value == np.inf) | (high.value == np.inf))
-        status = first_that_holds(
-            (~is_first & ((best.value == np.inf) | is_jammed), Status.NON_FINITE),
-            (~is_first & (old.spacing == 0) & (width > 0), Status.NO_PROGRESS),
-            (is_far | (is_closed & is_tight & is_pole), Status.UNBOUNDED),
-            (is_closed & is_on_bound & self.is_bracket, Status.INVALID_INPUT),
-            (is_closed, Status.CONVERGED_XTOL),
-            otherwise=Status.RUNNING,
-        )
+        status = self._status(problem, state, best, evaluated.x, is_first, is_closed, is_tight)
         # While the bracket is wide, its curvature may be that of a distant wall.
         shortest = jnp.maximum(least, eps**0.5 * width)
         following = self._choose_trial(state, best, shortest, is_wasted, is_better)
         state = select(is_first, state._replace(trial=self.second_point), following)
         return untested_step(point._replace(detail=width), state, 1, ~is_first, status)
+
+    def _status(
+        self,
+        problem: Problem,
+        state: BrentMinimiserState,
+        best: _Sample,
+        trial: Array,
+        is_first: Array,
+        is_closed: Array,
+        is_tight: Array,
+    ) -> Array:
+        """A bracket is closed once it meets the tolerance, and tight once rounding limits it."""
+        low, high, width = state.low, state.high, state.high.x - state.low.x
+        is_on_bound = (best.x == low.x) | (best.x == high.x)
+        lower, higher = jnp.minimum(low.value, high.value), jnp.maximum(low.value, high.value)
+        rise = jnp.where(is_on_bound, higher, lower) - best.value
+        is_pole = (rise > _POLE * (state.highest - best.value)) & (width < _POLE**2 * state.spacing)
+        is_far = is_unbounded(problem, best.value) | is_near_overflow(problem, trial)
+        is_far = (is_far & jnp.isinf(width)) | (best.value == -np.inf)
+        is_jammed = is_tight & ((low.value == np.inf) | (high.value == np.inf))
+        return first_that_holds(
+            (~is_first & ((best.value == np.inf) | is_jammed), Status.NON_FINITE),
+            (~is_first & (state.spacing == 0) & (width > 0), Status.NO_PROGRESS),
+            (is_far | (is_closed & is_tight & is_pole), Status.UNBOUNDED),
+            (is_closed & is_on_bound & self.is_bracket, Status.INVALID_INPUT),
+            (is_closed, Status.CONVERGED_XTOL),
+            otherwise=Status.RUNNING,
+        )
 
     def _choose_trial(
         self,
