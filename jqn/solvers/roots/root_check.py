@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jqn._linalg.vectors import inf_norm, norm, pseudorandom, smallest, total
+from jqn._linalg.vectors import dot, inf_norm, norm, pseudorandom, smallest, total
 from jqn._problem import Point
 from jqn._pytree import select, stored
 
@@ -35,6 +35,7 @@ _MOST_JUMPS = 32
 # g(x) - x may be this multiple of the noise in g. Sinkhorn's iteration drifts by so much when its
 # marginals are rounded.
 _NOISES = 1.5
+_ERRORS_ALONG = 3  # The same, along the residual. At half this, more of Sinkhorn's iterations fail.
 _STRIDE = 37  # between seeds, since neighbouring ones give nearly the same direction
 _WIDENING = 8  # It is also the multiple of its size by which a residual must change.
 # A change that survives so many halvings is a jump. At a kink, that has a chance of 1 in 256.
@@ -235,9 +236,15 @@ def _is_noise(point: Point, noise: Array | float, weights: Array, eps: float) ->
         limit = jnp.maximum(factor * norm(weights * noise), rounding * norm(weights * point.x))
         return norm(weights * point.detail.residuals) <= allowance * limit
 
+    # The norm of x would let a large variable excuse the residuals of small ones. So the residual
+    # is also compared with the part of each error that lies along it.
+    residuals = weights * point.detail.residuals
+    along = residuals / jnp.where(inf_norm(residuals) > 0, inf_norm(residuals), 1)
+    errors = dot(abs(along), weights * (noise + eps * abs(point.x) / 2))
+    is_along = dot(along, residuals) <= _ERRORS_ALONG * errors
     # A variable that is near 0 by chance has a large weight, and its noise would excuse the rest.
     # So the test must also hold without the weights, within a factor of 2.
-    return is_within(1, weights) & is_within(2, jnp.ones_like(weights))
+    return is_along & is_within(1, weights) & is_within(2, jnp.ones_like(weights))
 
 
 def _after_far(check: RootCheck, point: Point, sizes: Sizes) -> RootCheck:

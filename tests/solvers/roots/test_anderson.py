@@ -93,7 +93,7 @@ def test_a_success_is_a_fixed_point_in_any_units(dtype):
             assert answer is None or abs(x - answer) < 300 * np.finfo(dtype).eps, (name, unit)
 
 
-@pytest.mark.parametrize("seed", [1, 2, 20, 21])
+@pytest.mark.parametrize("seed", [1, 2, 20, 21, 106, 130])
 def test_a_slow_drift_does_not_pass_for_rounding(seed):
     """These maps contract by as little as 2e-6 a step, so ten roundings hide an error of 0.5."""
     found = honesty.measure("anderson", "narrow valleys", "float32", 3000, seed=seed)
