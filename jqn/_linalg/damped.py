@@ -116,10 +116,14 @@ def _solve_scalar(slope: Array, target: Array, radius: Array) -> DampedStep:
     """Nothing is squared, so the target needs no scaling against overflow."""
     has_rank = slope != 0
     reducible = jnp.where(has_rank, target, 0 * target)
-    step = reducible / jnp.where(has_rank, slope, 1)
+    return _clipped(reducible / jnp.where(has_rank, slope, 1), radius, abs(reducible))
+
+
+def _clipped(step: Array, radius: Array, reducible: Array) -> DampedStep:
+    """For one unknown, damping only shortens the step."""
     on_boundary = abs(step) > radius
     step = jnp.clip(step, -radius, radius)[None]
-    return DampedStep(step, on_boundary, abs(reducible), jnp.zeros_like(on_boundary))
+    return DampedStep(step, on_boundary, reducible, jnp.zeros_like(on_boundary))
 
 
 def _solve_inline(
@@ -129,9 +133,7 @@ def _solve_inline(
     if n == 1:
         slope, squared = dot(columns[0], target), dot(columns[0], columns[0])
         step = slope / jnp.where(squared > 0, squared, 1)
-        on_boundary, reducible = abs(step) > radius, abs(step) * jnp.sqrt(squared)
-        step = jnp.clip(step, -radius, radius)[None]
-        return DampedStep(step, on_boundary, reducible, jnp.zeros_like(on_boundary))
+        return _clipped(step, radius, abs(step) * jnp.sqrt(squared))
     factor = _Factor.of(columns, target[None], is_thorough)
 
     def shifted(shift: Array) -> tuple[Array, Array]:

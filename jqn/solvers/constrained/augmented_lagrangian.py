@@ -214,9 +214,10 @@ class AugmentedLagrangian(ConstrainedMethod):
         old = cast(Travel, state.travel)
         if not self.may_use_defaults:
             return old.only_if(False), checks
-        revised = old.with_guesses_revised(self.constraints, previous, point)
-        new = select(context.is_first, old.begun_at(self.constraints, point), revised).to(point)
-        feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(self.constraints, point))
+        constraints, (_, rmatvec) = self.constraints, self.constraints.vjp(point.x)
+        revised = old.with_guesses_revised(constraints, previous, point, rmatvec)
+        new = select(context.is_first, old.begun_at(constraints, point), revised).to(point)
+        feasible = jnp.where(state.is_mild, 0, new.toward_feasibility(constraints, point, rmatvec))
         stationary = jnp.where(checks, new.toward_stationarity(self.box, point), 0)
         checks &= jnp.all(stationary <= _FAR_SHORT * jnp.maximum(old.distance, new.distance))
         distance = jnp.maximum(new.distance, jnp.maximum(feasible, stationary))

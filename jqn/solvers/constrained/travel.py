@@ -4,6 +4,7 @@ The magnitude of x is a good first guess at its length in most problems. At defa
 distances here correct that guess where they contradict it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +22,8 @@ _SHORTEST, _LONGEST = 0.01, 10.0
 _MOST_FALL = 0.1
 # A minimiser cuts each entry of the gradient to far less than this part of its largest.
 _UNBALANCED = 0.1
+
+Rmatvec = Callable[[Array], Array]  # It sums the constraints' gradients at the new point.
 
 
 @stored
@@ -62,17 +65,19 @@ class Travel(NamedTuple):
         start, distance = (jnp.where(is_wanted, a, 0) for a in (self.start, self.distance))
         return self._replace(start=start, distance=distance)
 
-    def toward_feasibility(self, constraints: Constraints, point: Point) -> Array:
+    def toward_feasibility(self, constraints: Constraints, point: Point, rmatvec: Rmatvec) -> Array:
         """For a variable that has not moved: how far it would have to go to end the violation."""
-        distance = _to_end_violation(constraints, point.detail.values, point.x)
+        distance = _to_end_violation(constraints, point.detail.values, rmatvec)
         return jnp.where((point.x == self.start) & (distance < jnp.inf), distance, 0)
 
-    def with_guesses_revised(self, constraints: Constraints, old: Point, new: Point) -> "Travel":
+    def with_guesses_revised(
+        self, constraints: Constraints, old: Point, new: Point, rmatvec: Rmatvec
+    ) -> "Travel":
         """For a variable that has just left its start, with the constraints' slopes where it is.
 
         They may have been all but flat at the start, which made `toward_feasibility` far too long.
         """
-        distance = _to_end_violation(constraints, old.detail.values, new.x)
+        distance = _to_end_violation(constraints, old.detail.values, rmatvec)
         has_left = (old.x == self.start) & (new.x != self.start)
         is_shorter = has_left & (distance < self.distance)
         return self._replace(distance=jnp.where(is_shorter, distance, self.distance))
@@ -102,7 +107,7 @@ class Travel(NamedTuple):
         return jnp.where((self.distance > 0) | (inf_norm(self.distance) == 0), lengths, 0)
 
 
-def _to_end_violation(constraints: Constraints, values: Array, x: Array) -> Array:
-    """How far each variable alone must move to end the violation in values, by the slopes at x."""
+def _to_end_violation(constraints: Constraints, values: Array, rmatvec: Rmatvec) -> Array:
+    """How far each variable alone must move to end the violation in these values."""
     weights = jnp.where(constraints.violations(values) > 0, 1 / values, 0)
-    return 1 / abs(constraints.vjp(x)[1](weights))
+    return 1 / abs(rmatvec(weights))
