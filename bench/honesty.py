@@ -173,7 +173,7 @@ def solve(name: str, cases: Case) -> SimpleNamespace:
     with jax.enable_x64(cases.x0.dtype == np.float64):
         results = _batched(name)(cases)
         fields = "x", "success", "status", "nit", "nfev"
-        return SimpleNamespace(**{field: np.asarray(results[field]) for field in fields})
+        return SimpleNamespace(**{field: np.asarray(getattr(results, field)) for field in fields})
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

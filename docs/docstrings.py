@@ -33,6 +33,8 @@ class AsImported(griffe.Extension):
 def _show_defaults(function: griffe.Function) -> None:
     """In the source, scipy's defaults are private constants."""
     module = importlib.import_module(function.module.path)
+    if "call" in function.parameters:  # The door supplies it.
+        del function.parameters["call"]
     for parameter in function.parameters:
         if isinstance(parameter.default, griffe.ExprName):
             value = getattr(module, parameter.default.name, None)

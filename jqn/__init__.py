@@ -14,8 +14,6 @@ from jqn._loop.result import Result
 from jqn._loop.state import State
 from jqn._loop.status import Status
 from jqn._multistart import Starts, multistart
-from jqn._scipy.minimize import minimize, scipy_method
-from jqn._scipy.systems import least_squares, root
 from jqn._storage import old_names as _old_names
 from jqn._storage.pickling import TAGGED as _TAGGED
 from jqn._storage.pickling import unpickle
@@ -49,16 +47,17 @@ from jqn.solvers.roots import anderson, brent, broyden, newton_raphson, secant
 
 if _TYPE_CHECKING:
     from jqn import optimize
+    from jqn.optimize._scipy_method import scipy_method
 
 __all__ = [
     "Errors", "Iterate", "Result", "Starts", "State", "Status", "adadelta", "adagrad", "adam",
     "adamw", "admm", "anderson", "annealing", "augmented_lagrangian", "basinhopping", "bfgs",
     "block_descent", "brent", "broyden", "cma_es", "dfp", "differential_evolution", "errors",
     "external", "first_order", "gauss_newton", "gradient_descent", "implicit", "kkt", "lbfgs",
-    "lbfgsb", "least_squares", "levenberg_marquardt", "minimize", "multistart", "nelder_mead",
+    "lbfgsb", "levenberg_marquardt", "multistart", "nelder_mead",
     "newton", "newton_cg", "newton_raphson", "nonlinear_cg", "olbfgs", "optax", "optimize", "owlqn",
     "penalty", "plot", "projected_gradient", "prox", "proximal_gradient", "qp", "restore",
-    "rmsprop", "root", "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1",
+    "rmsprop", "saddle_free_newton", "scipy_method", "secant", "sgd", "sqp", "sr1",
     "ssbroyden", "subgradient", "unpickle",
 ]  # fmt: skip
 __version__ = "0.2.0"
@@ -72,7 +71,9 @@ _old_names.install_modules(_TAGGED)
 
 
 def __getattr__(name: str) -> object:
-    """`jqn.optimize` imports ``scipy.optimize``, which is slow, so it waits until it is used."""
-    if name != "optimize":
-        raise AttributeError(f"module 'jqn' has no attribute {name!r}")
-    return _importlib.import_module("jqn.optimize")
+    """These two import ``scipy.optimize``, which is slow, so they wait until they are used."""
+    if name == "optimize":
+        return _importlib.import_module("jqn.optimize")
+    if name == "scipy_method":
+        return _importlib.import_module("jqn.optimize._scipy_method").scipy_method
+    raise AttributeError(f"module 'jqn' has no attribute {name!r}")

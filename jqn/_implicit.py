@@ -12,6 +12,7 @@ from jqn._linalg.inverse import LinearSolver
 from jqn._loop import Context, Status, Step, driver, first_that_holds
 from jqn._loop.roundoff import is_finite
 from jqn._problem import Point
+from jqn._problem.containers import replaced
 from jqn._problem.residuals import System, define_system
 from jqn._pytree import PyTree, record
 from jqn.solvers.roots.root_finder import RootFinder
@@ -95,7 +96,4 @@ def implicit(
 
 
 def _without_derivatives(tree: PyTree) -> PyTree:
-    def fixed(leaf: Any) -> Any:
-        return lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-    return jax.tree.map(fixed, tree)
+    return replaced(tree, lambda leaf: isinstance(leaf, jax.core.Tracer), lax.stop_gradient)

@@ -92,7 +92,7 @@ def multistart(
     run = run_of(solver)
     if chunk_size is not None and not (isinstance(chunk_size, numbers.Integral) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a Python integer above 0, not {chunk_size!r}.")
-    starts, rebuilt = _starts(plain(x0s))
+    starts, rebuilt = _starts(plain(x0s, "x0s"))
     key = None if options.get("key") is None else Key.parse(options["key"], "multistart")
 
     def solve(start: list[Array], index: Array) -> Result:

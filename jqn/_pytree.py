@@ -2,10 +2,12 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
@@ -26,6 +28,22 @@ def record(cls: type[T]) -> type[T]:
     frozen: Any = dataclasses.dataclass(frozen=True, eq=False)(cls)
     jax.tree_util.register_dataclass(frozen)
     return stored(cls)
+
+
+def keeps_float64(view: Callable[..., T]) -> Callable[..., T]:
+    """For a method of a result, which may be read after x64 has been turned off again.
+
+    JAX would then round whatever it computes. Only the result's own arithmetic gets the setting.
+    """
+
+    @functools.wraps(view)
+    def read(self: Any, *args: Any, **keywords: Any) -> T:
+        dtypes = (getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(self))
+        is_wide = any(dtype is not None and dtype == np.float64 for dtype in dtypes)
+        with jax.enable_x64(True) if is_wide else contextlib.nullcontext():
+            return view(self, *args, **keywords)
+
+    return read
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

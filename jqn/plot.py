@@ -165,11 +165,11 @@ def fit(
     The arguments are those and the results of `jqn.optimize.curve_fit`, for one variable x. The
     band is √(gᵀ·covariance·g), for the curve's gradient g by its parameters. ``ax`` is a pair.
 
-    >>> import numpy as np
+    >>> import jax.numpy as jnp
     >>> import jqn
     >>> def line(x, slope):
     ...     return slope * x
-    >>> x, y = np.arange(4), np.array([0.1, 0.9, 2.2, 2.9])
+    >>> x, y = jnp.arange(4), jnp.array([0.1, 0.9, 2.2, 2.9])
     >>> curve, residuals = jqn.plot.fit(line, x, y, *jqn.optimize.curve_fit(line, x, y))
     >>> residuals.get_ylabel()
     'residual'
@@ -182,15 +182,16 @@ def fit(
         sigma = np.sqrt(np.diag(sigma)) if np.ndim(sigma) == 2 else np.asarray(sigma) + 0 * x
 
     def curve(p: np.ndarray, at: np.ndarray = grid) -> np.ndarray:
-        with jax.enable_x64(True):  # The band takes differences, which serve a NumPy model too.
-            return np.asarray(f(at, *p), float) + 0 * at
+        return np.asarray(f(at, *p), float) + 0 * at
 
     top, bottom = _panels(2, 1, (6.4, 4.8), sharex=True, height_ratios=(3, 1)) if ax is None else ax
     points = {"fmt": "o", "color": "0.2", "markersize": 3, "elinewidth": 0.8}
     top.errorbar(x, y, sigma, label="data", **points)
     top.plot(grid, curve(p), color="C0", label="fit", zorder=3)
     if covariance is not None and np.all(np.isfinite(covariance)):
-        slopes = jacobian(curve, p, curve(p), (p - np.inf, p + np.inf), np.finfo(float).eps)
+        # The band takes differences, which serve a NumPy model too.
+        eps = float(np.finfo(np.result_type(np.asarray(f(grid, *p)), np.float32)).eps)
+        slopes = jacobian(curve, p, curve(p), (p - np.inf, p + np.inf), eps)
         band = np.sqrt(np.einsum("ij,jk,ik->i", slopes, covariance, slopes))
         top.fill_between(grid, curve(p) - band, curve(p) + band, alpha=0.3, label="±1σ")
     bottom.axhline(0, color="C0")

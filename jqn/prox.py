@@ -229,7 +229,7 @@ def _as_numbers(tree: PyTree, absent: float) -> PyTree:
     if isinstance(tree, list) and all(isinstance(n, numbers.Real | None) for n in tree):
         return np.array([absent if number is None else number for number in tree], float)
 
-    tree = plain(tree)
+    tree = plain(tree, "A parameter of the prox")
 
     def filled(leaf: Any) -> Any:
         return absent if leaf is None else float(leaf) if isinstance(leaf, int) else leaf

@@ -19,8 +19,7 @@ from jqn._problem.layout import is_known, split
 from jqn._problem.objective import Signature, define_smooth
 from jqn._problem.options import checked_positive
 from jqn._problem.program import call_compiled
-from jqn._problem.tables import plain
-from jqn._pytree import PyTree, record, static
+from jqn._pytree import PyTree, keeps_float64, record, static
 
 _ROUNDINGS = 32  # An eigenvalue of the correlations within so many of zero is zero.
 # MINUIT's estimated distance to the minimum, relative to up, beyond which x is no minimum.
@@ -49,17 +48,20 @@ class Errors:
     _layout: Layout = static()
 
     @property
+    @keeps_float64
     def std(self) -> PyTree:
         """The standard deviations, shaped like ``x``."""
         return self._tree(jnp.sqrt(jnp.diagonal(self.covariance, axis1=-2, axis2=-1)))
 
     @property
+    @keeps_float64
     def at_bound(self) -> PyTree:
         """Whether a bound holds each parameter. The others' errors take those as fixed."""
         return jax.tree.map(
             lambda a: a != 0, self._tree(self._likelihood.is_held.astype(self.covariance.dtype))
         )
 
+    @keeps_float64
     def intervals(self, sigma: ArrayLike = 1) -> tuple[PyTree, PyTree]:
         """The profile-likelihood limits ``(lower, upper)``, each shaped like ``x``.
 
@@ -71,6 +73,7 @@ class Errors:
         limits = self._for_each(profiles.limits, level)
         return self._tree(limits[..., 0, :]), self._tree(limits[..., 1, :])
 
+    @keeps_float64
     def _for_each(self, function: Any, *arrays: Any) -> Any:
         if self._likelihood.problem is None:
             raise ValueError("A stored Errors has no function: call jqn.errors again for limits.")
@@ -174,7 +177,7 @@ def errors(
             signature = dataclasses.replace(signature, gradient="reverse")
         if box is not None and box.lower is None and bounds is None:
             raise ValueError("multistart's .all holds no bounds: give bounds=, or use .best.")
-    layout, variables, held = split(plain(result.x))
+    layout, variables, held = split(result.x)
 
     def define(sides: Array | None) -> Any:
         with externals.within(
@@ -183,7 +186,7 @@ def errors(
             return define_smooth(fun, args, None, signature, layout, variables, held)[0]
 
     problem = define(None)
-    box = Box.parse(plain(bounds), problem) if bounds is not None or box is None else box
+    box = Box.parse(bounds, problem) if bounds is not None or box is None else box
     if problem.function.program.is_external:
         problem = define(jnp.stack([box.lower, box.upper]))
     x, level = (

@@ -14,11 +14,13 @@ from jax import Array
 
 from jqn._batching.host_calls import as_words
 from jqn._external import primitive
-from jqn._external.host import Call, is_float
+from jqn._external.host import Call, Loan, is_float
+from jqn._problem.containers import leaves_of, take_apart
+from jqn._problem.data import as_given
 from jqn._problem.keys import Identity
 from jqn._problem.layout import is_known, working_dtype
 from jqn._problem.mistakes import check_callable
-from jqn._problem.objective import as_given, being_evaluated
+from jqn._problem.objective import being_evaluated
 from jqn._pytree import PyTree
 
 
@@ -30,6 +32,8 @@ class Setting:
     start: Callable[[], list[Array]]  # the leaves of x0, within those bounds
     scalar: Any = None  # the function that is known to return one number
     is_used: bool = False
+    # It keeps the loans alive. It is None if the program outlives the call, as it does under jit.
+    loans: list[Loan] | None = None
 
 
 _setting: contextvars.ContextVar[Setting | None] = contextvars.ContextVar("setting", default=None)
@@ -47,7 +51,7 @@ def within(setting: Setting) -> Iterator[None]:
 class External:
     def __init__(self, fun: Callable[..., Any], jac: Any, shape: Any) -> None:
         functools.update_wrapper(self, fun, updated=())
-        self._fun, self._jac, self._shape = fun, jac, shape
+        self.fun, self.jac, self._shape = fun, jac, shape
         self._found: dict[Hashable, PyTree] = {}  # the types of the results, by those of the inputs
 
     def __call__(self, x: PyTree, *args: Any) -> PyTree:
@@ -57,58 +61,68 @@ class External:
         is_solvers = len(leaves) == len(own) and all(
             a is b for a, b in zip(leaves, own, strict=True)
         )
-        call, arrays = self._call(jnp.asarray(x) if is_numbers and not is_solvers else x, args)
         setting = _setting.get()
         if setting is not None:
             setting.is_used = True
         setting = setting if is_solvers else None
+        x, args = jnp.asarray(x) if is_numbers and not is_solvers else x, tuple(map(as_given, args))
+        call, arrays = self._call(x, args, setting and setting.loans)
         dtype = working_dtype(array.dtype for array in arrays[: call.variables])
         size = sum(array.size for array in arrays[: call.variables])
         bounds: Any = setting and setting.bounds()
         if bounds is None:
             bounds = np.broadcast_to(np.array([[-np.inf], [np.inf]], dtype), (2, size))
         treedef: Any
-        results, treedef = jax.tree.flatten(self._types(call, arrays, dtype, setting))
+        results, treedef = jax.tree.flatten(self._types(call, arrays, args, dtype, setting))
         call = dataclasses.replace(call, results=tuple(results))
         return treedef.unflatten(primitive.bind(call, bounds, arrays))
 
-    def _call(self, x: PyTree, args: tuple) -> tuple[Call, list[Any]]:
-        leaves, treedef = jax.tree.flatten((x, *args))
-        count = len(jax.tree.leaves(x))
+    def _call(self, x: PyTree, args: tuple, loans: Any) -> tuple[Call, list[Any]]:
+        """Only JAX's arrays pass through the program. The rest of ``args`` stays as it is."""
+        leaves, treedef = jax.tree.flatten(x)
+        parts, container = take_apart(args, lambda node: type(node) is tuple or not is_known(node))
         slots: list[Any] = []
-        arrays, variables = [], 0
-        for place, leaf in enumerate(leaves):
-            leaf = leaf if place < count else as_given(leaf)
-            leaf = np.asarray(leaf) if isinstance(leaf, float) else leaf
-            is_array = type(leaf) is np.ndarray or isinstance(leaf, Array | np.generic | float)
-            kind = np.result_type(getattr(leaf, "dtype", float)).kind if is_array else "O"
-            if kind == "c" and (place < count or not is_known(leaf)):
-                raise TypeError("jqn.external takes real numbers: pass the two parts apart.")
-            if place < count and (is_array or type(leaf) is int):
+        arrays, lent = [], []
+        for leaf in leaves:
+            is_number = (
+                isinstance(leaf, Array | np.ndarray | np.generic | float) or type(leaf) is int
+            )
+            slots.append("array" if is_number else _fixed(leaf))
+            if is_number:
                 leaf = jnp.asarray(leaf)
-                slots.append("array")
                 arrays.append(leaf if is_float(leaf) or not is_known(leaf) else leaf.astype(float))
-                variables += 1
-            elif type(leaf) is np.ndarray and leaf.dtype == np.float64:
-                slots.append("words")  # With x64 off, JAX would round the data to float32.
-                arrays.append(as_words(np.ascontiguousarray(leaf).reshape(leaf.shape)))
-            elif is_array and (isinstance(leaf, Array) or kind in "bf"):
+        variables = len(arrays)
+        for part in map(as_given, parts):
+            if isinstance(part, Array):
                 slots.append("array")
-                arrays.append(jnp.asarray(leaf))
+                arrays.append(part)
+            elif loans is not None:
+                slots.append("lent")
+                lent.append(part)
+            elif isinstance(part, float):
+                slots.append("words")  # With x64 off, JAX would round it to float32.
+                arrays.append(as_words(np.asarray(part)))
             else:
-                is_plain = isinstance(leaf, bool | int | str | bytes)
-                slots.append((type(leaf), leaf) if is_plain else Identity(leaf))
-        return Call(
-            Identity(self._fun), Identity(self._jac), treedef, tuple(slots), variables
-        ), arrays
+                slots.append(_fixed(part))
+        if any(map(jnp.iscomplexobj, leaves + [a for a in arrays if not is_known(a)])):
+            raise TypeError("jqn.external takes real numbers: pass the two parts apart.")
+        if lent:
+            loans.append(Loan(lent))
+            with jax.core.eval_context():
+                arrays.append(jax.device_put(np.int32(loans[-1].number)))
+        identities = Identity(self.fun), Identity(self.jac)
+        return Call(*identities, treedef, container, tuple(slots), variables), arrays
 
-    def _types(self, call: Call, arrays: list[Any], dtype: np.dtype, setting: Any) -> PyTree:
+    def _types(
+        self, call: Call, arrays: list[Any], args: tuple, dtype: np.dtype, setting: Any
+    ) -> PyTree:
         """Only a call shows them. It is made at any known start, and then serves as the first."""
         if self._shape is not None:
             return jax.ShapeDtypeStruct(np.broadcast_shapes(self._shape), dtype)
         if setting is not None and setting.scalar is self:
             return jax.ShapeDtypeStruct((), dtype)
-        key = call, tuple((array.shape, array.dtype) for array in arrays)
+        inputs = [*arrays[: call.variables], *leaves_of(args)]
+        key = call.treedef, tuple(getattr(a, "shape", None) or _kind(a) for a in inputs), dtype
         if key not in self._found:
             starts = setting.start() if setting is not None else []
             given = [*starts, *arrays[len(starts) :]]
@@ -134,6 +148,16 @@ class External:
         return self._found[key]
 
 
+def _fixed(value: Any) -> Any:
+    """As a part of the compiled program, which then serves only this value or this object."""
+    return (type(value), value) if isinstance(value, int | str | bytes) else Identity(value)
+
+
+def _kind(leaf: Any) -> Any:
+    """What the shape of the result may depend on, in a leaf that has no shape."""
+    return () if isinstance(leaf, float) or hasattr(leaf, "shape") else _fixed(leaf)
+
+
 def external(
     fun: Callable[..., Any],
     jac: Callable[..., Any] | None = None,
@@ -151,9 +175,9 @@ def external(
     Murray and Wright (1981), "Practical Optimization", section 8.6.
 
     Args:
-        fun: ``fun(x, *args)`` gets NumPy arrays in float64, and returns real numbers or arrays.
-            A solver's ``nfev`` counts its calls, those for differences too.
-        jac: ``jac(x, *args)`` gives the gradient, or the Jacobian of the residuals.
+        fun: ``fun(x, *args)`` gets x as NumPy arrays in float64, and your own ``args``. It returns
+            real numbers or arrays. A solver's ``nfev`` counts its calls, for differences too.
+        jac: ``jac(x, *args)`` gives the gradient, or the Jacobian with a row for each residual.
         shape: That of the result. Without it, one call finds that out (docs/external.md).
 
     >>> import numpy as np

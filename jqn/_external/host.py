@@ -1,7 +1,9 @@
 """A call of the caller's Python function, and its derivatives, as the host makes them."""
 
 import dataclasses
+import itertools
 import threading
+import weakref
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -10,7 +12,9 @@ import numpy as np
 
 from jqn._batching.host_calls import from_words
 from jqn._external import differences
+from jqn._problem.containers import Container, put_together
 from jqn._problem.keys import Identity
+from jqn._problem.layout import is_matrix_of
 
 _lock = threading.Lock()
 
@@ -24,14 +28,33 @@ class Ledger:
         self.is_unused = False  # That call only found the shapes, so it is the next one's result.
 
 
+class Loan(list):
+    """The caller's objects in ``args``, while a solve keeps them alive.
+
+    The compiled program is given only the loan's number, so other objects do not recompile it.
+    """
+
+    def __init__(self, objects: Sequence[Any]) -> None:
+        super().__init__(objects)
+        self.number = next(_loan_numbers)
+        _loans[self.number] = self
+
+
+_loans: weakref.WeakValueDictionary[int, Loan] = weakref.WeakValueDictionary()
+_loan_numbers = itertools.count()
+
+
 @dataclasses.dataclass(frozen=True)
 class Call:
     """All that a call needs apart from its arrays. Equal ones share a compiled program."""
 
     fun: Identity
     jac: Identity
-    treedef: Any  # of x and the args
-    slots: tuple[Hashable, ...]  # for each leaf: "array", "words", or the object itself
+    treedef: Any  # of x
+    container: Container | None  # around the parts of args
+    # For each leaf of x and part of args: "array"; "words" for a float64; "lent" for the next
+    # object of the loan whose number is the last array; or the object itself.
+    slots: tuple[Hashable, ...]
     variables: int  # The first arrays are the leaves of x.
     results: tuple[jax.ShapeDtypeStruct, ...] = ()
 
@@ -39,20 +62,28 @@ class Call:
     def ledger(self) -> Ledger:
         return ledger_of(self.fun)
 
-    def arguments(self, arrays: Sequence[np.ndarray]) -> Any:
-        """Floats are float64, which is what NumPy code and simulators expect."""
-        rest = iter(arrays)
+    def _split(self, arrays: Sequence[np.ndarray]) -> tuple[Sequence[np.ndarray], Sequence[Any]]:
+        return (arrays[:-1], _loans[int(arrays[-1])]) if "lent" in self.slots else (arrays, ())
 
-        def leaf(slot: Any) -> Any:
+    def arguments(self, arrays: Sequence[np.ndarray]) -> tuple[Any, ...]:
+        """Floats are float64, which is what NumPy code and simulators expect."""
+        rest, lent = map(iter, self._split(arrays))
+
+        def part(slot: Any) -> Any:
             if isinstance(slot, Identity | tuple):
                 return slot.value if isinstance(slot, Identity) else slot[1]
+            if slot == "lent":
+                return next(lent)
             array = from_words(next(rest), np.dtype(float)) if slot == "words" else next(rest)
             return np.array(array, float if is_float(array) else None)[()]
 
-        return self.treedef.unflatten(map(leaf, self.slots))
+        parts = map(part, self.slots)
+        x = self.treedef.unflatten(itertools.islice(parts, self.treedef.num_leaves))
+        return x, *put_together(self.container, parts)
 
     def output(self, arrays: Sequence[np.ndarray], may_reuse: bool = False) -> Any:
-        ledger, key = self.ledger, (self.slots, [np.asarray(a, float).tobytes() for a in arrays])
+        ledger, (numbers, lent) = self.ledger, self._split(arrays)
+        key = self.slots, [np.asarray(a, float).tobytes() for a in numbers], list(map(id, lent))
         last_key, output = ledger.last
         is_reused = (may_reuse or ledger.is_unused) and last_key == key
         ledger.calls += ledger.is_unused or not is_reused
@@ -105,11 +136,18 @@ class Call:
     def _given_jacobian(self, arrays: Sequence[np.ndarray], size: int) -> tuple[np.ndarray, float]:
         """It is that of the first result. Any others are aux, with no derivative."""
         given = self.jac.value(*self.arguments(arrays))
-        given = as_arrays(given.toarray() if hasattr(given, "toarray") else given)
-        rows, leaves = self.results[0].size, jax.tree.leaves(given)
-        if sum(leaf.size for leaf in leaves) != rows * size:
-            shapes = [leaf.shape for leaf in leaves]
-            raise ValueError(f"jac returns shapes {shapes}, for {rows} values and {size} unknowns.")
+        given = given.toarray() if hasattr(given, "toarray") else given
+        # For one array x, a list holds the rows. Otherwise there is a block for each leaf of x.
+        given = [np.array(given)] if self.treedef.num_nodes == 1 else given
+        rows, leaves = self.results[0].size, jax.tree.leaves(as_arrays(given))
+        widths = [size] if len(leaves) == 1 else [a.size for a in arrays[: self.variables]]
+        shapes = [leaf.shape for leaf in leaves]
+        sizes = [(rows, width) for width in widths]
+        if len(shapes) != len(sizes) or not all(map(is_matrix_of, shapes, sizes)):
+            raise ValueError(
+                f"jac returns shapes {shapes}, and needs a row for each of the {rows} values and "
+                f"a column for each of the {size} unknowns."
+            )
         matrix = np.concatenate([leaf.reshape(rows, -1) for leaf in leaves], 1)
         others = sum(result.size for result in self.results[1:] if is_float(result))
         eps = np.finfo(matrix.dtype if matrix.dtype.kind == "f" else float).eps

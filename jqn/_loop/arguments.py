@@ -14,6 +14,8 @@ from jqn._problem.options import DEFAULTS
 from jqn._problem.tables import plain
 
 _Arguments = ParamSpec("_Arguments")
+# These reach the caller's functions, which could tell a pandas object from an array.
+_FOR_FUNCTIONS = {"args", "batch", "data", "projection", "prox", "x_step"}
 
 
 def checks_arguments(run: Callable[_Arguments, Result]) -> Callable[_Arguments, Result]:
@@ -53,8 +55,8 @@ def init_for(run: Callable[_Arguments, Result]) -> Callable[_Arguments, State]:
 
 def call_unchecked(run: Callable[..., Result], /, *args: Any, **options: Any) -> Result:
     """A solver's ``run``, on plain arrays, and with options that may hold jqn's own keys."""
-    options = {name: a if name == "args" else plain(a) for name, a in options.items()}
-    return inspect.unwrap(run)(*args[:1], *map(plain, args[1:2]), *args[2:], **options)
+    options = {name: a if name in _FOR_FUNCTIONS else plain(a, name) for name, a in options.items()}
+    return inspect.unwrap(run)(*args, **options)
 
 
 def run_of(solver: Any) -> Any:

@@ -31,16 +31,6 @@ class Iterate(NamedTuple):
     nit: Any
     nfev: Any
 
-    def __getitem__(self, key: Any) -> Any:
-        """``iterate["x"]`` is ``iterate.x``, as in scipy."""
-        return getattr(self, key) if isinstance(key, str) else tuple(self)[key]
-
-
-def check_takes(callback: Callable[..., Any], *names: str) -> None:
-    """Check the signature now, because an error inside the compiled loop is hard to read."""
-    if can_take(callback, len(names)) is False:
-        raise TypeError(f"callback is called as callback({', '.join(names)}), and must take that.")
-
 
 @stored
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +45,8 @@ class Callback:
             return None
         if not callable(function):
             raise TypeError(f"callback must be a function of one argument, not {function!r}.")
-        check_takes(function, "iterate")
+        if can_take(function, 1) is False:  # An error inside the compiled loop is hard to read.
+            raise TypeError("callback is called as callback(iterate), and must take that.")
         return cls(function)
 
     def __hash__(self) -> int:
@@ -93,6 +84,14 @@ class Callback:
 
         # The callback is pure, since JAX allows no effect in a loop whose members stop apart.
         return call_host(on_host, [is_new], is_new, *sent.values())[0]
+
+
+@stored
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScipyCallback(Callback):
+    """Stored results of ``jqn.minimize`` and its like hold one. Those solves have ended."""
+
+    fields: tuple[str, ...]
 
 
 def _is_plain_array(leaf: Any) -> bool:

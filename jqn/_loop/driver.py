@@ -37,8 +37,8 @@ from jqn._pytree import PyTree, record, static, vary, varying_axes
 from jqn._storage.pickling import FORMAT_VERSION
 
 # Keys that jqn itself adds to the options. `init` stops after the first evaluation, and
-# `multistart` expects a few members of its batch to run far longer than the rest. The front doors
-# give a function in place of `StoppingRules.parse`.
+# `multistart` expects a few members of its batch to run far longer than the rest. `jqn.optimize`
+# gives a function in place of `StoppingRules.parse`.
 IS_INIT, IS_UNEVEN, RULES = "_is_init", "_is_uneven", "_rules"
 
 _iterate = functools.partial(iterate, is_outermost=True)
@@ -131,9 +131,10 @@ def run(
     if options.get(IS_INIT):
         if setup.progress:
             raise ValueError("progress is for run. A loop of your own can wrap itself in tqdm.")
-        return Result(call_compiled(_init, problem, setup))
+        return Result(externals.finished(call_compiled(_init, problem, setup), setting))
     solve = functools.partial(call_compiled, _run)
-    return Result(differentiable(solve, problem, setup, options["linear_solver"]))
+    state = differentiable(solve, problem, setup, options["linear_solver"])
+    return Result(externals.finished(state, setting))
 
 
 def update(
@@ -169,7 +170,7 @@ def update(
     with externals.within(setting):
         method = revise(method, problem) if revise else method
     function = _update if state._rules.may_use_defaults() else _update_to_tolerance
-    return call_compiled(function, problem, method, state)
+    return externals.finished(call_compiled(function, problem, method, state), setting)
 
 
 def method_of(state: State, kind: type[SomeMethod]) -> SomeMethod:

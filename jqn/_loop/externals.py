@@ -12,10 +12,11 @@ from jax import Array
 
 from jqn._external.function import Setting, within
 from jqn._loop.method import Method
+from jqn._loop.state import State
 from jqn._problem import Box, Layout
-from jqn._problem.layout import is_known, working_dtype
+from jqn._problem.layout import is_known, is_transformed, working_dtype
 
-__all__ = ["first_setting", "with_bounds_of", "within"]
+__all__ = ["finished", "first_setting", "with_bounds_of", "within"]
 
 
 def first_setting(
@@ -33,7 +34,12 @@ def first_setting(
             )
             return layout.unflatten(box.project(layout.flatten(variables, dtype)))
 
-    return Setting(lambda: None, start, scalar)
+    return Setting(lambda: None, start, scalar, loans=None if is_transformed() else [])
+
+
+def finished(state: State, setting: Setting) -> State:
+    """The loans end with the setting, so a solve that reads them must end first."""
+    return jax.block_until_ready(state) if setting.loans else state
 
 
 def with_bounds_of(method: Method, setting: Setting, dtype: np.dtype, size: int) -> Setting:

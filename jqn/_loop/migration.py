@@ -1,5 +1,6 @@
 """States that an earlier release has stored, in today's format."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -64,6 +65,8 @@ def _filled(like: PyTree, saved: Any, version: int) -> PyTree:
     targets, treedef = jax.tree.flatten_with_path(like)
     is_flat = isinstance(saved, Sequence) and all(hasattr(leaf, "shape") for leaf in saved)
     leaves: list[Any] = []
+    saved = list(saved) if is_flat else saved
+    surplus = len(jax.tree.leaves(saved)) - len(targets)
     for index, (path, target) in enumerate(targets):
         name = jax.tree_util.keystr(path)
         try:
@@ -78,9 +81,28 @@ def _filled(like: PyTree, saved: Any, version: int) -> PyTree:
             shapes = f"{np.shape(leaf)}, not {np.shape(target)}"
             raise _MismatchError(f"its {name} has shape {shapes}", index)
         leaves.append(_placed_like(leaf, target))
-    if len(jax.tree.leaves(saved)) != len(leaves):
+        if name.endswith("._rules.maxfev") and surplus > 0:
+            surplus -= _drop_scipys_tolerances(saved, index if is_flat else path, surplus)
+    if surplus:
         raise _MismatchError("it has more leaves", len(leaves))
     return treedef.unflatten(leaves)
+
+
+def _drop_scipys_tolerances(saved: Any, place: int | tuple, most: int) -> int:
+    """Give their number. They follow ``maxfev`` in a result of ``jqn.minimize`` and its like.
+
+    That solve has ended, and no fresh state has a place for them.
+    """
+    if isinstance(place, tuple):
+        rules = _at(saved, place[:-1])
+        return len(jax.tree.leaves(rules.get("given") if isinstance(rules, Mapping) else None))
+
+    def is_tolerance(leaf: Any) -> bool:
+        return np.shape(leaf) == np.shape(saved[place]) and leaf.dtype.kind == "f"
+
+    count = len(list(itertools.takewhile(is_tolerance, saved[place + 1 : place + 1 + most])))
+    del saved[place + 1 : place + 1 + count]
+    return count
 
 
 def _at(saved: Any, path: tuple) -> Any:

@@ -12,7 +12,7 @@ from jqn._loop.state import State
 from jqn._loop.status import Status, is_success
 from jqn._loop.trace import Trace, padded
 from jqn._problem.layout import coarsest_eps
-from jqn._pytree import PyTree, record
+from jqn._pytree import PyTree, keeps_float64, record
 
 _MOST_SHOWN, _WIDTH = 6, 200
 
@@ -65,6 +65,7 @@ class Result:
         return is_success(self.status)
 
     @property
+    @keeps_float64
     def message(self) -> str:
         """What happened and what to try; for a batch, a counted line for each status."""
         if isinstance(self.status, jax.core.Tracer):
@@ -98,11 +99,13 @@ class Result:
         return None if learnt is None else state._method.hess_inv(learnt, state._layout)
 
     @property
+    @keeps_float64
     def cost(self) -> Array | None:
         """What least squares minimises: half the residuals' squared norm, or their loss."""
         return self.state._method.cost(self.state._loop.point)
 
     @property
+    @keeps_float64
     def covariance(self) -> Array | None:
         """A least-squares fit's s²·(JᵀJ)⁻¹, on the flattened ``x``; infinite if undetermined."""
         state = self.state
@@ -111,16 +114,19 @@ class Result:
         return state._method.covariance(state._loop.point, eps)
 
     @property
+    @keeps_float64
     def multipliers(self) -> Any:
         """A constrained solver's multipliers, ``.eq`` and ``.ineq``, for the Lagrangian f - λ·c."""
         return self.state._method.multipliers(self.state._loop.point)
 
     @property
+    @keeps_float64
     def violation(self) -> Array | None:
         """A constrained solver's largest violation."""
         return self.state._method.violation(self.state._loop.point)
 
     @property
+    @keeps_float64
     def trace(self) -> Trace | None:
         """With ``trace=True`` or ``"x"``, the ``fun``, ``optimality`` and ``step`` by iteration."""
         state = self.state
@@ -129,15 +135,6 @@ class Result:
             return trace
         with jax.debug_nans(False):
             return trace._replace(x=state._layout.assemble(state._unflatten(trace.x), None))
-
-    def __getitem__(self, name: str) -> Any:
-        """``result["x"]`` is ``result.x``, as in scipy."""
-        if not isinstance(name, str):
-            raise TypeError(
-                "A result is no dict or sequence: read a field, such as result.x. "
-                "To take one member of a batch, index its leaves with jax.tree.map."
-            )
-        return getattr(self, name)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(

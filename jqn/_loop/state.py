@@ -16,7 +16,7 @@ from jqn._loop.trace import Trace
 from jqn._problem import Layout, Point
 from jqn._problem.layout import conjugate
 from jqn._problem.objective import Signature
-from jqn._pytree import PyTree, record, static, stored
+from jqn._pytree import PyTree, keeps_float64, record, static, stored
 from jqn._sparse.matrix import SparseMatrix
 from jqn._storage import old_names
 from jqn._storage.pickling import FORMAT_VERSION, TAGGED
@@ -84,10 +84,12 @@ class State:
     _rows: Array | None = None
 
     @property
+    @keeps_float64
     def x(self) -> PyTree:
         return self._layout.assemble(self._unflatten(self._loop.point.x), self._held)
 
     @property
+    @keeps_float64
     def fun(self) -> PyTree:
         if self._outputs:
             residuals = _unflatten(self._outputs, self._loop.point.detail.residuals)
@@ -95,6 +97,7 @@ class State:
         return self._loop.point.value.astype(self._value_dtype)
 
     @property
+    @keeps_float64
     def jac(self) -> PyTree:
         if not self._method.has_gradient:
             return None

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jqn._problem.layout import Layout, Variable, is_known
 from jqn._problem.objective import Point, Problem
+from jqn._problem.tables import plain
 from jqn._pytree import record
 
 _FORMS = (
@@ -87,7 +88,8 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
         return _from_scipy(bounds.lb, layout), _from_scipy(bounds.ub, layout)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise ValueError(f"bounds is not a pair (lower, upper). {_FORMS}")
-    if layout.size == 2 and _may_be_scipy_pairs(bounds, layout):
+    has_pairs = layout.size == 2 or [v.shape[-1:] for v in layout.variables] == [(2,)]
+    if has_pairs and _may_be_scipy_pairs(bounds, layout):
         raise ValueError(
             f"bounds={bounds} is ambiguous: it could be a (min, max) for each variable. {_FORMS}"
         )
@@ -96,6 +98,7 @@ def _sides(bounds: Any, layout: Layout) -> tuple[Any, Any]:
 
 def _from_scipy(side: Any, layout: Layout) -> Any:
     """scipy keeps a scalar as one entry, and knows only flat vectors."""
+    side = plain(side, "bounds")
     if np.size(side) == 1:
         return np.asarray(side).item() if is_known(side) else jnp.reshape(side, ())
     if np.shape(side) != (sum(variable.size for variable in layout.variables),):

@@ -1,5 +1,6 @@
 """The caller's map g, presented as the system g(x) - x = 0."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ def define_map(
             leaves[place] = leaves[place].astype(jnp.result_type(leaves[place], variable.dtype))
         return layout.assemble(leaves, None)
 
+    @functools.wraps(g, updated=())
     def checked(x: PyTree, *args: Any) -> PyTree:
         output = call_explained(g, "g", x, *args)
         if not signature.has_aux:

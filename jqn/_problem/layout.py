@@ -12,10 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import find_top_trace
 from jax.sharding import PartitionSpec
 
+from jqn._problem.containers import holds
+from jqn._problem.narrowing import check_narrowing
 from jqn._problem.tables import plain
 from jqn._pytree import PyTree, stored
+
+with jax.core.eval_context():
+    _NO_TRACE = find_top_trace(())
 
 
 @stored
@@ -173,13 +179,14 @@ class Layout:
         columns.check_order(name)
         shape = (self.size, columns.size)
         blocks = jax.tree.leaves(tree)
-        if isinstance(tree, list | tuple) and all(np.ndim(block) == 0 for block in blocks):
+        is_one_block = len(self.variables) == len(columns.variables) == 1  # A list holds its rows.
+        if isinstance(tree, list | tuple) and (is_one_block or not any(map(np.ndim, blocks))):
             blocks = [jnp.asarray(_as_array(tree, None))]
         sizes = [(a.size, b.size) for a in self.variables for b in columns.variables]
         sizes = [shape] if len(blocks) == 1 else sizes
         fits = [np.size(block) for block in blocks] == list(map(math.prod, sizes))
-        is_transposed = len(blocks) == 1 and shape != np.shape(blocks[0]) == shape[::-1]
-        if not fits or is_transposed or any(map(jnp.iscomplexobj, blocks)):
+        fits = fits and all(map(is_matrix_of, map(np.shape, blocks), sizes))
+        if not fits or any(map(jnp.iscomplexobj, blocks)):
             raise ValueError(
                 f"{name} must return a real matrix of shape {shape}, or its blocks as JAX nests "
                 f"them, not {[np.shape(block) for block in blocks]}."
@@ -198,16 +205,17 @@ class Layout:
     ) -> list[Array]:
         """Take one array for each variable from a pytree that should be shaped like ``x0``.
 
-        With ``broadcast``, a scalar stands for a whole leaf or branch. ``None`` means ``absent``.
+        With ``broadcast``, a leaf is broadcast as in NumPy, and may stand for a whole branch.
+        ``None`` means ``absent``.
         """
-        leaves = []
+        leaves, tree = [], plain(tree, name)
         for entry, slot in zip(self._entries(tree, name, broadcast), self.slots, strict=True):
             if not isinstance(slot, Variable):
                 continue
             leaf = _as_array(entry, absent)
             if not (_is_number(leaf) or (slot.dtype.kind in "biu" and _is_discrete(leaf))):
                 raise ValueError(f"{name} must hold an array where x0 does, not {leaf!r}.")
-            if np.shape(leaf) != slot.shape and not (broadcast and np.ndim(leaf) == 0):
+            if np.shape(leaf) != slot.shape and not (broadcast and _broadcasts(leaf, slot.shape)):
                 raise ValueError(
                     f"{name} has shape {np.shape(leaf)} where x0 has {slot.shape}: "
                     "give it the shape of x0."
@@ -235,6 +243,7 @@ def split(
 
     Integers become floats and Booleans are held, unless it ``keeps_integers``.
     """
+    x0 = plain(x0, "x0")
     if isinstance(x0, list) and x0 and all(isinstance(item, numbers.Number) for item in x0):
         x0 = np.asarray(x0)
     leaves, treedef = jax.tree.flatten(x0)
@@ -287,7 +296,24 @@ def conjugate(leaves: Sequence[Array]) -> list[Array]:
 
 def is_known(tree: PyTree) -> bool:
     """Whether the values can be checked now. The solve checks traced ones."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return not holds(tree, lambda leaf: isinstance(leaf, jax.core.Tracer))
+
+
+def is_transformed() -> bool:
+    """Whether this runs under ``jit``, ``vmap``, ``grad`` or the like. Any other call is plain."""
+    return find_top_trace(()) is not _NO_TRACE
+
+
+def is_matrix_of(shape: tuple[int, ...], sizes: tuple[int, int]) -> bool:
+    """Whether its first axes are those of so many rows, and the rest those of so many columns."""
+    parts = [(shape[:place], shape[place:]) for place in range(len(shape) + 1)]
+    is_vector = min(sizes) == 1 and math.prod(shape) == math.prod(sizes)
+    return is_vector or any((math.prod(a), math.prod(b)) == tuple(sizes) for a, b in parts)
+
+
+def _broadcasts(leaf: Any, shape: tuple[int, ...]) -> bool:
+    pairs = zip(np.shape(leaf)[::-1], shape[::-1], strict=False)
+    return np.ndim(leaf) <= len(shape) and all(own in (1, size) for own, size in pairs)
 
 
 def _is_number(leaf: Any) -> bool:
@@ -301,6 +327,7 @@ def _is_discrete(leaf: Any) -> bool:
 
 
 def _as_integer(leaf: Any) -> Array:
+    check_narrowing(leaf, "x0")
     return jnp.asarray(leaf, jnp.result_type(leaf))
 
 
@@ -317,7 +344,6 @@ def _as_float(leaf: Any) -> Any:
 def _as_array(entry: Any, absent: float | None) -> Any:
     if entry is None:
         return absent
-    entry = entry if isinstance(entry, list | tuple) else plain(entry)
     if isinstance(entry, np.ndarray) and entry.dtype == object:
         entry = entry.tolist()
     if not isinstance(entry, list | tuple):

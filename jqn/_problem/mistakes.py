@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jqn._batching.experimental import check_static_indices
+from jqn._problem.containers import leaves_of
 
 _PACKAGES = tuple(
     os.path.dirname(path) + os.sep for path in (os.path.dirname(__file__), jax.__file__)
@@ -35,9 +36,17 @@ _SYNONYMS = {
 _ELSEWHERE = {
     "bounds": "jqn.lbfgsb takes it, and for residuals jqn.levenberg_marquardt does.",
     "constraints": "jqn.sqp and jqn.augmented_lagrangian take them as eq= and ineq=.",
-    "options": "Give each as a keyword, or use jqn.minimize.",
-    "method": "Each solver is a module of its own. jqn.minimize takes a method.",
+    "options": "Give each as a keyword, or use jqn.optimize.",
+    "method": "Each solver is a module of its own. jqn.optimize takes a method.",
 }
+
+
+class DataError(ValueError):
+    """The data would lose their meaning in JAX."""
+
+
+class UntraceableDataError(DataError):
+    """The function cannot be traced on these data, though NumPy or pandas might run it."""
 
 
 def hint_for_option(name: str, known: Collection[str]) -> str:
@@ -70,25 +79,25 @@ def can_take(function: Callable[..., Any], count: int) -> bool | None:
 def call_explained(function: Callable[..., Any], name: str, x: Any, *args: Any) -> Any:
     """``function(x, *args)``. If that fails, the error gains a note on any usual cause."""
     try:
-        return _with_indices_checked(function, name, x, *args)
+        with check_static_indices(True):  # JAX would read the nearest entry instead.
+            return function(x, *args)
+    except IndexError as error:
+        if type(error) is IndexError:  # JAX has subclasses for a traced mask.
+            error.add_note(f"This is in {name}. Is x0 too short?")
+        raise
     except (AttributeError, TypeError, ValueError) as error:
         for note in _causes(function, name, x, args):
             error.add_note(note)
+        if dates := [a.dtype for a in leaves_of(args) if _kind(a) in ("m", "M")]:
+            raise UntraceableDataError(
+                f"{name} has failed, and args holds data of dtype {dates[0]}, which JAX cannot "
+                'compute with. Make numbers of them first: (t - t[0]) / np.timedelta64(1, "D").'
+            ) from error
         raise
 
 
-def _with_indices_checked(function: Callable[..., Any], name: str, *args: Any) -> Any:
-    """JAX clamps an index that is out of range. A function may mean that, so this only warns."""
-    try:
-        with check_static_indices(True):
-            return function(*args)
-    except IndexError as error:
-        reason = str(error).partition(" (")[0]
-    with check_static_indices(False):
-        output = function(*args)
-    message = f"In {name}: {reason}. JAX reads the nearest entry instead. Is x0 too short?"
-    warn(message, RuntimeWarning)
-    return output
+def _kind(leaf: Any) -> str | None:
+    return getattr(getattr(leaf, "dtype", None), "kind", None)
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -110,7 +119,7 @@ def _causes(function: Callable[..., Any], name: str, x: Any, args: tuple) -> Ite
             f"x is a {type(x).__name__} here, since jqn takes such an x0 for a pytree. "
             "For one array, give jnp.array(x0)."
         )
-    for kind in {type(leaf) for leaf in jax.tree.leaves(args)}:
+    for kind in {type(leaf) for leaf in leaves_of(args)}:
         if kind.__module__.startswith(("scipy.sparse", "torch")):
             yield (
                 f"args holds a {kind.__name__}, which JAX cannot compute with: "

@@ -13,11 +13,10 @@ import numpy as np
 from jax import Array
 
 from jqn._batching.jaxprs import is_polynomial
-from jqn._problem.coarse_data import warn_of_coarse_data
+from jqn._problem.data import trace_on_data
 from jqn._problem.layout import Layout, coarsest_eps, conjugate, working_dtype
 from jqn._problem.mistakes import call_explained, check_callable
 from jqn._problem.program import CACHE_SIZE, Program, Traced, trace
-from jqn._problem.tables import with_usable_data
 from jqn._pytree import PyTree, explicit_mesh_among, record, static, stored, vary, varying_axes
 
 Fun = Callable[..., Any]
@@ -181,7 +180,7 @@ def define_smooth(
         return _check_value(value, with_gradient), grad, None if inputs else aux
 
     args = as_tuple(args)
-    function = trace_on_data(objective, args, (), variables)
+    function = trace_on_data(objective, args, (), variables, sources=(fun,))
     if spread := spread_like(function, variables):
         return define_smooth(fun, args, jac, signature, layout, spread, held, batch, with_gradient)
     if not with_gradient:
@@ -197,34 +196,6 @@ def define_smooth(
 define_values = functools.partial(define_smooth, with_gradient=False)
 
 
-def trace_on_data(function: Callable[..., PyTree], args: tuple, *inputs: PyTree) -> Traced:
-    """Trace ``function(args, *inputs)`` by its inputs, with the floats in ``args`` as data."""
-
-    def on(args: tuple) -> Traced:
-        if any(map(_is_float, jax.tree.leaves(args))):
-            # This fails if fun needs the Python number itself, as an `if` on it does.
-            data = as_data(args)
-            token = _originals.set([*zip(*map(jax.tree.leaves, (data, args)), strict=True)])
-            try:
-                with contextlib.suppress(TypeError, ValueError):
-                    return trace(functools.partial(function, data), *inputs)
-            finally:
-                _originals.reset(token)
-        return trace(functools.partial(function, args), *inputs)
-
-    traced = with_usable_data(on, args)
-    warn_of_coarse_data(traced.constants)
-    return traced
-
-
-_originals: contextvars.ContextVar[Sequence[Any]] = contextvars.ContextVar("floats", default=())
-
-
-def as_given(leaf: Any) -> Any:
-    """A float of ``args`` with all its digits, which its array lacks if x64 is off."""
-    return next((given for array, given in _originals.get() if array is leaf), leaf)
-
-
 def spread_like(function: Traced, variables: list[Array]) -> list[Array] | None:
     """The variables with the ``shard_map`` axes of the function's value, if they lack any.
 
@@ -238,20 +209,6 @@ def spread_like(function: Traced, variables: list[Array]) -> list[Array] | None:
 def as_tuple(args: Any) -> tuple[Any, ...]:
     """A lone argument needs no tuple around it, as in scipy."""
     return args if isinstance(args, tuple) else (args,)
-
-
-def _is_float(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.ndim == 0 and leaf.dtype.kind in "fc"
-    return isinstance(leaf, float | complex)
-
-
-def as_data(tree: PyTree) -> PyTree:
-    """A JAX array is hoisted from the program, so that a new value does not recompile.
-
-    Python integers stay as they are, because they may set a shape.
-    """
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf) if _is_float(leaf) else leaf, tree)
 
 
 _being_evaluated: contextvars.ContextVar[PyTree] = contextvars.ContextVar("x", default=None)

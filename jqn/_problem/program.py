@@ -64,11 +64,6 @@ class Program:
         return any(equation.primitive.name == EXTERNAL for equation in equations(self.jaxpr))
 
     @property
-    def has_while_loop(self) -> bool:
-        """Reverse mode cannot differentiate one."""
-        return any(equation.primitive.name == "while" for equation in equations(self.jaxpr))
-
-    @property
     def has_opaque_derivative(self) -> bool:
         """Whether an equal program could still have another derivative."""
         return any(has_foreign_rule(equation) for equation in equations(self.jaxpr))
@@ -95,7 +90,7 @@ def trace(function: Callable[..., PyTree], *args: PyTree) -> Traced:
         explained = TypeError(
             "A function here is written in NumPy or plain Python, and jqn must trace it. "
             "Use jax.numpy in place of numpy and math, jnp.where in place of if, and "
-            "x.at[i].set(v) in place of x[i] = v. Give any pandas column in args. "
+            "x.at[i].set(v) in place of x[i] = v. Convert a pandas object with .to_numpy(). "
             "To keep the code as it is, wrap it in jqn.external."
         )
         for note in getattr(error, "__notes__", ()):

@@ -14,9 +14,10 @@ from jqn._linalg.dense import columns_of
 from jqn._linalg.inverse import Linear
 from jqn._linalg.vectors import dot
 from jqn._problem import objective
+from jqn._problem.data import trace_on_data
 from jqn._problem.layout import Layout, Variable, split, working_dtype
 from jqn._problem.mistakes import check_callable
-from jqn._problem.objective import Point, Problem, Signature, as_tuple, trace_on_data
+from jqn._problem.objective import Point, Problem, Signature, as_tuple
 from jqn._problem.program import Traced, derivative_key
 from jqn._pytree import PyTree, record, static, stored
 
@@ -146,7 +147,7 @@ def define_system(
         columns = outputs.matrix(layout, matrix, "jac", dtype).T if signature.is_given else None
         return outputs.flatten(leaves, dtype), columns, aux
 
-    function = trace_on_data(flat, as_tuple(args), variables)
+    function = trace_on_data(flat, as_tuple(args), variables, sources=(fun,))
     if spread := objective.spread_like(function, variables):
         return define_system(fun, args, jac, signature, layout, spread, held)
     return System.of(function, layout, layouts[-1], signature), variables

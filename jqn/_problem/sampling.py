@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jqn._problem.tables import plain
+from jqn._problem.columns import CURE, check_aligned
+from jqn._problem.containers import holds
+from jqn._problem.mistakes import DataError
+from jqn._problem.narrowing import check_narrowing
+from jqn._problem.tables import is_table, plain
 from jqn._pytree import PyTree, cond, record, static, stored
 
 
@@ -100,7 +104,13 @@ class Sampler:
 
 def as_arrays(tree: PyTree, name: str) -> PyTree:
     """As JAX arrays, which a traced program takes as inputs: new values do not recompile."""
+    if holds(tree, is_table):
+        raise DataError(f"{name} holds a table, and a batch holds only arrays. {CURE}")
+    check_aligned(tree, name)
+    tree = plain(tree, name)
+    for leaf in jax.tree.leaves(tree):
+        check_narrowing(leaf, name)
     try:
-        return jax.tree.map(jnp.asarray, plain(tree))
+        return jax.tree.map(jnp.asarray, tree)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array or a pytree of numeric arrays: {error}") from None

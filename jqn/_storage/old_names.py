@@ -49,6 +49,7 @@ _MODULES = {
     "_linesearch.descent": "Course=LineSearchState",
     "_linesearch.search": "LineSearch",
     "_optimizers": "Named=NamedOptimizer",
+    "_scipy.calls": "ScipyCallback",
     "_search.proposals": "Widths",
     "_search.simplex": "Simplex",
     "_splitting.method": "Course=ADMMState Residuals=ADMMDetail Splitting=ADMM",

@@ -6,6 +6,7 @@ order. So a class can move without breaking any pickle.
 
 import dataclasses
 import enum
+import importlib
 import inspect
 from typing import Any, NamedTuple, TypeVar
 
@@ -28,6 +29,8 @@ def unpickle(version: int, tag: str, *fields: Any) -> Any:
     >>> round(float(pickle.loads(stored).x), 4)
     3.0
     """
+    if tag not in TAGGED:
+        importlib.import_module("jqn.optimize")  # It has stored classes, and is imported late.
     if version > FORMAT_VERSION or tag not in TAGGED:
         raise ValueError(
             f"This pickle holds a {tag} in format {version}, which is unknown here: upgrade jqn."

@@ -1,6 +1,7 @@
-"""``scipy.optimize``'s functions, with its signatures, results and status codes, on jqn's solvers.
+"""``scipy.optimize``'s functions, with its signatures, results and status codes.
 
-They also work under ``jit``, ``vmap`` and ``grad``. Any name that is not defined here, such as
+JAX code gets jqn's solvers, which also work under ``jit``, ``vmap`` and ``grad``. NumPy code gets
+scipy's, and a result's ``solver`` is "jqn" or "scipy". Any name that is not defined here, such as
 ``rosen`` or ``milp``, is scipy's own.
 """
 

@@ -22,7 +22,7 @@ class Sides(types.SimpleNamespace):
 
     @classmethod
     def of(cls, call: Call, lower: Any, upper: Any, size: int | None) -> "Sides":
-        sides = [call.array(side) for side in (lower, upper)]
+        sides = [call.array(side, "bounds") for side in (lower, upper)]
         shape = np.broadcast_shapes(*(s.shape for s in sides), (1,)) if size is None else (size,)
         if any(side.shape not in ((), (1,), shape) for side in sides) or len(shape) != 1:
             raise ValueError("The number of bounds is not compatible with the length of `x0`.")
@@ -35,8 +35,9 @@ class Sides(types.SimpleNamespace):
         """A ``Bounds``, or a (min, max) for each variable with ``None`` for no bound."""
         if hasattr(bounds, "lb"):
             return cls.of(call, bounds.lb, bounds.ub, size)
+        bounds = plain(bounds, "bounds")
         try:
-            lower, upper = zip(*plain(bounds), strict=True)
+            lower, upper = zip(*bounds, strict=True)
         except (TypeError, ValueError):
             raise ValueError(
                 "bounds must be a Bounds, or a (min, max) for each variable."
@@ -58,7 +59,7 @@ class Sides(types.SimpleNamespace):
             bounds = bounds.lb, bounds.ub
         elif len(bounds) != 2:
             raise ValueError("bounds must be a Bounds, or a pair (lower, upper).")
-        elif any(call.array(side).shape not in ((), (size,)) for side in bounds):
+        elif any(call.array(side, "bounds").shape not in ((), (size,)) for side in bounds):
             raise ValueError("Each side of bounds must be a number, or have the length of `x0`.")
         sides = cls.of(call, bounds[0], bounds[1], size)
         require(sides.lb < sides.ub, "Each lower bound must be strictly less than its upper bound.")
@@ -72,6 +73,17 @@ class Sides(types.SimpleNamespace):
 
     def clip(self, x: Any) -> Any:
         return namespace(x, self.lb, self.ub).clip(x, self.lb, self.ub).astype(x.dtype)
+
+    def interior(self, dtype: Any) -> "Sides":
+        """With each bound moved inward by one rounding of this dtype."""
+
+        def inside(side: Any, sign: int) -> Any:
+            xp, limits = namespace(side), np.finfo(dtype)
+            size = xp.where(xp.isfinite(side), abs(side), 0)
+            # XLA takes a number below the smallest normal one for zero.
+            return side + sign * xp.maximum(limits.eps * size, limits.tiny)
+
+        return Sides(lb=inside(self.lb, 1), ub=inside(self.ub, -1))
 
     def holds(self, x: Any) -> Any:
         return (x >= self.lb) & (x <= self.ub)

@@ -1,22 +1,37 @@
-"""One call of a function of `jqn.optimize`: its precision, its warnings and its options."""
+"""One call of a solver through `jqn.optimize`: its state, its warnings and its options."""
 
 import contextlib
-from collections.abc import Collection, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import take_current_trace
 from scipy.optimize import OptimizeWarning
 
+from jqn._external.function import External
 from jqn._problem import mistakes
 from jqn._problem.layout import is_known
 from jqn._problem.tables import plain
+from jqn.optimize._evidence import holds_jax_array, is_from_jax_code
 
 
 class TracingWarning(UserWarning):
-    """A function runs in Python for each evaluation, since JAX cannot trace it or must not."""
+    """A function is not traced by JAX: scipy solves the problem, or jqn calls it in Python."""
+
+
+class Untraceable(Exception):
+    """The problem cannot be compiled. Its text says why, and its cause is any error of JAX's."""
+
+    @contextlib.contextmanager
+    def explaining(self) -> Iterator[None]:
+        """If JAX code fails when it is run in Python too, the error of its trace says more."""
+        try:
+            yield
+        except Exception as error:
+            if self.__cause__ is None or not is_from_jax_code(error):
+                raise
+            raise self.__cause__ from self.__cause__.__cause__
 
 
 class _DefaultFloat(float):
@@ -58,52 +73,66 @@ def sort_options(
     return {names[name]: value for name, value in options.items() if name in names}
 
 
-def _is_transformed() -> bool:
-    with take_current_trace() as current:
-        pass
-    with jax.core.eval_context(), take_current_trace() as outermost:
-        return current is not outermost
+def unpacked(args: Any) -> tuple:
+    """For the calls in which scipy writes ``*args`` whatever the type of ``args``."""
+    return tuple(args) if np.iterable(args) else (args,)
+
+
+def is_key(rng: Any) -> bool:
+    return isinstance(rng, jax.Array)
 
 
 class Call(contextlib.ExitStack):
     """A plain call is one outside ``jit``, ``vmap`` and ``grad``.
 
-    It works in float64, unless its start or its data are JAX arrays of a lower precision.
+    Attributes:
+        is_jax: The start or a value of the objective has been a JAX array.
+        must_run: jqn's solver runs even if a function cannot be traced.
+        is_on_host: A function is called in Python. So are all later ones, which may read its state.
+        needs_forward_mode: Reverse mode cannot differentiate one of the functions.
+        is_single: The objective has returned a JAX array in float32.
+        if_single: The arguments with which scipy then takes differences that suit float32. Its
+            default step would find no slope, and it would succeed at the start.
+        before_scipy: It is called before scipy gets a JAX problem.
     """
 
-    def __init__(self, *inputs: Any) -> None:
+    def __init__(self, is_jax: bool = False, must_run: bool = False, is_plain: bool = True) -> None:
         super().__init__()
-        self.is_plain = not _is_transformed()
-        self.xp: Any = np if self.is_plain else jnp
-        arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-        is_narrow = any(a.dtype.kind not in "biu" and jnp.finfo(a.dtype).bits < 64 for a in arrays)
-        self._widens = self.is_plain and not is_narrow
-        self.has_enabled_x64 = self._widens and not jax.config.values["jax_enable_x64"]
-        self.has_warned = False
+        self.is_plain, self.is_jax, self.must_run = is_plain, is_jax, must_run or not is_plain
+        self.xp: Any = np if is_plain else jnp
+        self.is_on_host = self.needs_forward_mode = self.is_single = self.has_warned = False
+        self.if_single: dict[str, Any] = {}
+        self.before_scipy: Callable[[], Any] | None = None
 
-    def __enter__(self) -> Self:
-        super().__enter__()
-        if self.has_enabled_x64:
-            self.enter_context(jax.enable_x64(True))
-        return self
+    def note(self, value: Any) -> None:
+        """Of the objective, on NumPy arrays."""
+        self.is_jax |= holds_jax_array(value)
+        self.is_single |= isinstance(value, jax.Array) and value.dtype == np.float32
 
-    def array(self, value: Any) -> Any:
-        """Of floats. It is a NumPy array if it is known, so that it can be checked."""
-        value = plain(value.toarray() if hasattr(value, "toarray") else value)
-        if not is_known(value):
-            array = jnp.asarray(value)
-            return array if jnp.issubdtype(array.dtype, jnp.inexact) else array.astype(float)
-        known = np.asarray(value)
-        if known.dtype.kind == "c":
-            return known.astype(complex if self._widens else known.dtype)
-        is_kept = known.dtype.kind == "f" and not self._widens
-        return known.astype(known.dtype if is_kept else float)
+    def unwrap(self, fun: Any, jac: Any = None) -> tuple[Any, Any]:
+        """The Python functions within a `jqn.external`, which a plain call can count and bound."""
+        if not (self.is_plain and isinstance(fun, External)):
+            return fun, jac
+        self.is_on_host = True
+        return fun.fun, jac if fun.jac is None or jac is True or callable(jac) else fun.jac
+
+    def array(self, value: Any, name: str) -> Any:
+        """Of floats. It is a NumPy array if it is known, so that it can be checked.
+
+        As in scipy, a plain call widens NumPy's floats. JAX rounds them if x64 is off.
+        """
+        is_kept = isinstance(value, jax.Array) or not self.is_plain
+        value = plain(value.toarray() if hasattr(value, "toarray") else value, name)
+        array = (np if is_known(value) else jnp).asarray(value)
+        if is_kept and jnp.issubdtype(array.dtype, jnp.inexact):
+            return array
+        return array.astype(complex if array.dtype.kind == "c" else float)
 
     def fetched(self, tree: Any) -> Any:
         return jax.device_get(tree) if self.is_plain else tree
 
     def key(self, rng: Any, seed: Any) -> jax.Array:
-        """From a JAX key, or from whatever scipy takes. By default from NumPy's global state."""
+        """From a JAX key, or from whatever scipy takes. A generator is drawn from, as there."""
         if rng is not None and seed is not None:
             raise TypeError("Give rng or seed, and not both.")
         source = seed if rng is None else rng

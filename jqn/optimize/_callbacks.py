@@ -9,7 +9,6 @@ import numpy as np
 from scipy.optimize import OptimizeResult
 
 from jqn._loop.callback import Iterate
-from jqn._scipy.calls import ScipyCallback
 from jqn.optimize._call import Call
 from jqn.optimize._host import relayed
 
@@ -37,10 +36,6 @@ def show(callback: Any, result: OptimizeResult, *more: Any) -> Any:
     return callback(np.copy(result.x), *more)
 
 
-def in_scipys_form(call: Call, observe: Callable[[Iterate], Any]) -> Any:
-    """As `jqn.minimize` and the like take it. It stops a solve by raising ``StopIteration``."""
-    return relayed(call, observe).report
-
-
 def for_solver(call: Call, observe: Callable[[Iterate], Any]) -> Any:
-    return ScipyCallback.of(in_scipys_form(call, observe))
+    """As in scipy, it stops a solve only by raising ``StopIteration``."""
+    return relayed(call, observe).report

@@ -9,15 +9,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jqn._linalg.dense import call_lapack
-from jqn._problem.coarse_data import warn_of_coarse_columns
 from jqn._problem.layout import is_known
+from jqn._problem.tables import is_labelled
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, require
 
 
 class Data(NamedTuple):
-    x: Any
-    y: Any
+    xdata: Any
+    ydata: Any
     sigma: Any  # None, a vector, or the Cholesky factor of a covariance matrix
     is_kept: Any  # None if no traced point can be missing
 
@@ -37,24 +37,29 @@ class Data(NamedTuple):
         return solve_triangular(self.sigma.astype(misfits.dtype), misfits, lower=True)
 
 
-def _is_data(value: Any) -> bool:
-    """Anything else goes to the model as it is. So does a table, whose columns it may name."""
-    if hasattr(value, "columns"):
-        return False
-    return isinstance(value, list | tuple | range | np.ndarray | Array) or hasattr(
-        value, "to_numpy"
-    )
+def _is_array(value: Any) -> bool:
+    """Any other xdata goes to the model as it is, as in scipy: a pandas object too."""
+    return isinstance(value, list | tuple | range | np.ndarray | Array)
 
 
-def _converted(call: Call, value: Any) -> tuple[Any, Any]:
-    """With NaN at the entries that are masked or missing; and any mask."""
-    if hasattr(value, "to_numpy") and hasattr(value, "isna"):
-        return call.array(value.to_numpy(float, na_value=np.nan)), False
-    parts = value if isinstance(value, list | tuple) else [value]
-    if any(isinstance(part, np.ma.MaskedArray) for part in parts):
-        masked = np.ma.array(value, float)
-        return call.array(masked.filled(np.nan)), np.ma.getmaskarray(masked)
-    return call.array(value), False
+def without_masked_points(x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    """If there are none, the three come back as they are."""
+
+    def is_masked(value: Any) -> bool:
+        return np.ma.is_masked(value) or (
+            type(value) in (list, tuple) and any(map(np.ma.is_masked, value))
+        )
+
+    masked = {i: np.ma.array(a, float) for i, a in enumerate((x, y, sigma)) if is_masked(a)}
+    if not masked:
+        return x, y, sigma
+
+    def as_array(value: Any) -> Any:
+        return namespace(value).asarray(value) if _is_array(value) else value
+
+    x, y, sigma = (as_array(masked.get(i, a)) for i, a in enumerate((x, y, sigma)))
+    flags = [_by_point(np.ma.getmaskarray(array), np.size(y)) for array in masked.values()]
+    return _without(~np.any(flags, 0), x, y, sigma)
 
 
 def _by_point(flags: Any, size: int) -> Any:
@@ -82,70 +87,55 @@ def parse_data(
     require(
         nan_policy in (None, "raise", "omit"), "nan_policy must be one of {None, 'raise', 'omit'}"
     )
-    x, x_mask = _converted(call, xdata) if _is_data(xdata) else (xdata, False)
-    y, y_mask = _converted(call, ydata)
-    sigma, sigma_mask = (None, False) if sigma is None else _converted(call, sigma)
+    x = call.array(xdata, "xdata") if _is_array(xdata) else xdata
+    y, sigma = call.array(ydata, "ydata"), None if sigma is None else call.array(sigma, "sigma")
     require(y.size > 0, "`ydata` must not be empty!")
     if sigma is not None:
         shapes = (), (1,), (y.size,), (y.size, y.size)
         require(sigma.shape in shapes, f"`sigma` has shape {sigma.shape}, for {y.size} points.")
         sigma = sigma.reshape(()) if sigma.size == 1 else sigma
-    pairs = [(y, y_mask), *([(x, x_mask)] if _is_data(xdata) else [])]
-    if not call.is_plain:  # Rounding may leave the solver a constant, of which it cannot warn.
-        warn_of_coarse_columns(c for array, _ in pairs for c in _columns(array, y.size))
-    flags = [mask for mask in (x_mask, y_mask, sigma_mask) if mask is not False]
-    if hasattr(xdata, "isna") and hasattr(xdata, "columns") and nan_policy == "omit":
-        flags.append(xdata.isna().to_numpy().any(1))
-    for array, mask in pairs:
-        is_missing = namespace(array).isnan(array) & np.logical_not(mask)
+    flags = []
+    if is_labelled(x) and hasattr(x, "isna") and nan_policy == "omit":
+        flags.append(np.asarray(x.isna()).reshape(y.size, -1).any(1))
+    for array in [y, x] if _is_array(xdata) else [y]:
+        is_missing = namespace(array).isnan(array)
         if nan_policy == "omit":
             flags.append(is_missing)
         elif is_known(array):
             require(nan_policy is None or ~is_missing, "The input contains nan values")
         if (nan_policy is None if check_finite is None else check_finite) and is_known(array):
             require(
-                np.isfinite(array) | mask,
+                np.isfinite(array),
                 'The data hold an infinity or a NaN. To leave NaN out, pass nan_policy="omit".',
             )
-    if not flags:
-        return Data(x, y, _factorised(sigma), None)
     is_kept = ~sum((_by_point(flag, y.size) for flag in flags), np.zeros(y.size, bool)).astype(bool)
-    return (_without if is_known(is_kept) else _masked)(is_kept, x, y, sigma, _is_data(xdata))
+    if not is_known(is_kept):
+        return _masked(is_kept, x, y, sigma, _is_array(xdata))
+    x, y, sigma = (x, y, sigma) if is_kept.all() else _without(is_kept, x, y, sigma)
+    return Data(x, y, _factorised(sigma), None)
 
 
 def _axis(x: Any, size: int) -> int:
-    return x.ndim - 1 if x.shape[-1] == size else 0
+    return 0 if is_labelled(x) or x.shape[-1] != size else x.ndim - 1
 
 
-def _columns(data: Any, size: int) -> Any:
-    """The values of each variable at the points, unless they are traced."""
-    if not (is_known(data) and data.size and jnp.issubdtype(data.dtype, jnp.floating)):
-        return []
-    data = np.atleast_1d(np.asarray(data))
-    data = np.moveaxis(data, _axis(data, size), -1)
-    return data.reshape(-1, data.shape[-1])
-
-
-def _without(is_kept: Any, x: Any, y: Any, sigma: Any, has_x: bool) -> Data:
-    if not is_kept.all():
-        has_x |= hasattr(x, "iloc")
-        require(
-            has_x and is_kept.any(),
-            "To leave points out, xdata must be an array, and some must remain.",
-        )
-        x, y = (
-            x.take(np.flatnonzero(is_kept), 0 if hasattr(x, "iloc") else _axis(x, y.size)),
-            y[is_kept],
-        )
-        sigma = sigma if sigma is None or not sigma.ndim else sigma[np.ix_(*[is_kept] * sigma.ndim)]
-    return Data(x, y, _factorised(sigma), None)
+def _without(is_kept: Any, x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
+    require(
+        hasattr(x, "take") and is_kept.any(),
+        "To leave points out, xdata must be an array, and some must remain.",
+    )
+    kept = np.flatnonzero(is_kept)
+    for axis in range(np.ndim(sigma) * (np.size(sigma) > 1)):
+        sigma = sigma.take(kept, axis)
+    return x.take(kept, _axis(x, is_kept.size)), y.take(kept), sigma
 
 
 def _masked(is_kept: Any, x: Any, y: Any, sigma: Any, has_x: bool) -> Data:
     """A shape cannot depend on a traced value, so a missing point stays, with no weight."""
-    if has_x and not (is_known(x) and np.isfinite(x).all()):  # A NaN would reach the derivative.
-        first = jnp.take(x, jnp.argmax(is_kept)[None], _axis(x, y.size))
-        x = jnp.where(jnp.isnan(x), first, x)
+    if has_x:  # A NaN would reach the derivative, so a whole point stands in for it.
+        xp = namespace(x)
+        first = xp.argmin(_by_point(xp.isnan(x), y.size))
+        x = xp.where(xp.isnan(x), xp.take(x, first[None], _axis(x, y.size)), x)
     if sigma is not None and sigma.ndim == 1:
         sigma = jnp.where(is_kept, sigma, 1)
     elif sigma is not None and sigma.ndim == 2:

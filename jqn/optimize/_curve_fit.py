@@ -1,5 +1,6 @@
 """``scipy.optimize.curve_fit``."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -8,17 +9,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 from jax import Array
 
 from jqn._batching.dispatch import accelerated
 from jqn._linalg.gram import inverse_gram
 from jqn._loop.status import is_success
+from jqn._problem.layout import is_matrix_of
 from jqn.optimize._bounds import Sides, namespace
 from jqn.optimize._call import Call, no_effect, require, warn
-from jqn.optimize._curve_data import Data, parse_data
+from jqn.optimize._curve_data import Data, parse_data, without_masked_points
+from jqn.optimize._door import door
 from jqn.optimize._functions import as_array
 from jqn.optimize._least_squares import CODES, Fit, least_squares
 from jqn.optimize._result import as_numpy, code_of, message_of
+from jqn.optimize._solvers import naming_own
 
 _OPTIONS = {
     name: p.default for name, p in list(inspect.signature(least_squares).parameters.items())[3:]
@@ -27,7 +32,17 @@ del _OPTIONS["args"], _OPTIONS["kwargs"]
 _DIFFERENCED = 1e-11  # the error of a central difference
 
 
+def _without_masks(
+    f: Any, xdata: Any, ydata: Any, p0: Any = None, sigma: Any = None, *rest: Any, **options: Any
+) -> tuple[tuple, dict[str, Any]]:
+    """scipy would fit the hidden values."""
+    xdata, ydata, sigma = without_masked_points(xdata, ydata, sigma)
+    return (f, xdata, ydata, p0, sigma, *rest), options
+
+
+@door(scipy.optimize.curve_fit, "p0", naming_own(), _without_masks)
 def curve_fit(
+    call: Call,
     f: Callable[..., Any],
     xdata: Any,
     ydata: Any,
@@ -59,40 +74,52 @@ def curve_fit(
     >>> def decay(t, height, rate):
     ...     return height * jnp.exp(-rate * t)
     >>> p, covariance = curve_fit(decay, [0, 1, 2, 3], [2.0, 1.2, 0.75, 0.44])
-    >>> p.round(2).tolist()
+    >>> [round(float(each), 2) for each in p]
     [2.0, 0.5]
     """
-    with Call(p0, ydata) as call:
-        data, options = (
-            parse_data(call, xdata, ydata, sigma, check_finite, nan_policy),
-            _options(kwargs),
+    is_transposed, (f, jac) = kwargs.pop("col_deriv", False), call.unwrap(f, jac)
+    data, options = (
+        parse_data(call, xdata, ydata, sigma, check_finite, nan_policy),
+        _options(kwargs),
+    )
+    size = _count_parameters(f) if p0 is None else call.array(p0, "p0").size
+    sides = Sides.from_sides(call, bounds, size)
+    p0 = _inside(sides).astype(data.ydata.dtype) if p0 is None else call.array(p0, "p0").reshape(-1)
+    # scipy's default takes no robust loss. "trf" does, and one solver serves both.
+    is_lm = method == "lm" or (method is None and sides.is_free and options["loss"] == "linear")
+    if is_lm and data.ydata.size > 1:
+        message = (
+            f"The number of func parameters={size} exceeds that of the points, {data.ydata.size}."
         )
-        size = _count_parameters(f) if p0 is None else call.array(p0).size
-        sides = Sides.from_sides(call, bounds, size)
-        p0 = _inside(sides).astype(data.y.dtype) if p0 is None else call.array(p0).reshape(-1)
-        # scipy's default takes no robust loss. "trf" does, and one solver serves both.
-        is_lm = method == "lm" or (method is None and sides.is_free and options["loss"] == "linear")
-        if is_lm and data.y.size > 1:
-            message = (
-                f"The number of func parameters={size} exceeds that of the points, {data.y.size}."
-            )
-            require(size <= data.y.size, message, TypeError)
+        require(size <= data.ydata.size, message, TypeError)
 
-        def residuals(p: Any, data: Data) -> Any:
-            model = f(data.x, *p)
-            model = as_array(model, namespace(p, model))
-            message = f"f returns {model.size} values, for {data.y.size} points."
-            require(1 in (model.size, data.y.size) or model.size == data.y.size, message)
-            return data.weighted(model.reshape(-1) - data.y.reshape(-1))
+    @functools.wraps(f, updated=())
+    def residuals(p: Any, *fields: Any) -> Any:
+        data = Data(*fields)
+        model = f(data.xdata, *p)
+        if not call.is_on_host:
+            call.note(model)
+        model = as_array(model, namespace(p, model))
+        message = f"f returns {model.size} values, for {data.ydata.size} points."
+        require(1 in (model.size, data.ydata.size) or model.size == data.ydata.size, message)
+        return data.weighted(model.reshape(-1) - data.ydata.reshape(-1))
 
-        def jacobian(p: Any, data: Data) -> Any:
-            matrix = jac(data.x, *p)
-            return data.weighted(as_array(matrix, namespace(p, matrix)).reshape(-1, size))
+    def jacobian(p: Any, *fields: Any) -> Any:
+        data = Data(*fields)
+        matrix = jac(data.xdata, *p)
+        matrix = as_array(matrix, namespace(p, matrix))
+        matrix = matrix.T if is_transposed else matrix
+        require(
+            is_matrix_of(matrix.shape, (matrix.size // size, size)),
+            f"jac returns shape {matrix.shape}, and needs a column for each of {size} parameters.",
+        )
+        return data.weighted(matrix.reshape(-1, size))
 
-        residuals.__name__ = getattr(f, "__name__", "f")
-        options |= {"bounds": sides, "method": method or ("trf" if not is_lm else "lm")}
-        fit = Fit(call, residuals, p0, (data,), jacobian if callable(jac) else jac, **options)
-        return _outputs(call, fit, data, absolute_sigma, full_output)
+    options |= {"bounds": sides, "method": method or ("trf" if not is_lm else "lm")}
+    eps = float(np.finfo(np.float32).eps)
+    call.if_single = {"epsfcn": eps} if is_lm else {"diff_step": eps**0.5}
+    fit = Fit(call, residuals, p0, data, jacobian if callable(jac) else jac, **options)
+    return _outputs(call, fit, data, absolute_sigma, full_output)
 
 
 def _options(kwargs: dict[str, Any]) -> dict[str, Any]:

@@ -1,23 +1,19 @@
-"""The caller's functions, traced if that keeps their meaning, and called on the host if not."""
+"""The caller's functions as the solvers take them: traced, or else called on the host."""
 
 import contextlib
-import io
 from collections.abc import Callable
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 
-from jqn._batching.jaxprs import bind, equations, has_opaque_calls
 from jqn._external.function import external
 from jqn._problem.layout import is_known
-from jqn._problem.objective import trace_on_data
-from jqn._problem.program import Traced
-from jqn.optimize._call import Call, TracingWarning, warn
-from jqn.optimize._effects import Snapshot
+from jqn._problem.modes import NO_DERIVATIVE, Ways
+from jqn.optimize._call import Call, TracingWarning, Untraceable, warn
+from jqn.optimize._evidence import is_from_jax_code
 from jqn.optimize._host import Counted, relayed
+from jqn.optimize._tracing import traced_faithfully
 
 Tidy = Callable[[Any, Any], Any]  # of a function's output, and of numpy or jax.numpy
 
@@ -26,7 +22,6 @@ _GAIN = (
     "you have not given. As a pure function in jax.numpy, it would be compiled with the solver, "
     "differentiated exactly, and solved in batches by jax.vmap."
 )
-_MOST_CHECKED = 64  # unknowns. The indices of a larger function are seldom written out.
 
 
 class Function(NamedTuple):
@@ -34,7 +29,12 @@ class Function(NamedTuple):
 
     raw: Any
     tidy: Tidy
+    derivative: Ways = NO_DERIVATIVE  # that which the solver takes of it
     is_product: bool = False
+
+    @property
+    def name(self) -> str:
+        return getattr(self.raw, "__name__", type(self.raw).__name__)
 
     def on(self, xp: Any, args: tuple, *inputs: Any) -> Any:
         return self.tidy(self.raw(*inputs, *args), xp)
@@ -49,14 +49,9 @@ class Posed(NamedTuple):
     output: Any = None  # the type of the value
     counted: tuple = ()  # fun, jac and the others, if they run on the host in a plain call
     is_traced: bool = True
-    needs_forward_mode: bool = False
 
     def calls(self, index: int, otherwise: Any) -> Any:
         return self.counted[index].calls if self.counted and self.counted[index] else otherwise
-
-
-class _Untraceable(Exception):
-    pass
 
 
 def as_array(output: Any, xp: Any) -> Any:
@@ -97,169 +92,95 @@ def pose(
     """All are traced, or none. A ``jac`` whose ``raw`` is ``True`` comes second in fun's result.
 
     ``x`` is where the solve starts. ``differences`` makes a jac from the function on the host.
+    This raises `Untraceable` if the problem is for scipy.
     """
-    is_joint = jac is not None and jac.raw is True
-    if jac is not None and is_joint:
-        fun, jac = Function(fun.raw, with_jacobian(fun.tidy, jac.tidy)), None
+    raw, raw_jac = call.unwrap(fun.raw, jac and jac.raw)
+    fun, is_joint = fun._replace(raw=raw), raw_jac is True
+    if jac is None and raw_jac is not None:
+        jac = Function(raw_jac, as_array)
+    elif jac is not None and is_joint:
+        fun, jac = Function(raw, with_jacobian(fun.tidy, jac.tidy), jac.derivative), None
+    elif jac is not None:
+        fun = fun._replace(derivative=NO_DERIVATIVE)
     functions = [fun, jac, *others]
     if not all(callable(each.raw) for each in functions if each):
         raise TypeError(f"Expected functions, not {[each.raw for each in functions if each]}.")
+    counted: tuple = tuple(each and _counted(call, each, args) for each in functions)
+
+    def on_host() -> Posed:
+        if np.iscomplexobj(x):
+            raise TypeError("A function of complex numbers must be written in jax.numpy.")
+        if not is_known([x, args]):
+            return _with_traced_inputs(x, args, functions, is_joint)
+        return _on_host(call, x, functions, counted, is_joint, differences)
+
+    if call.is_on_host:
+        return on_host()
     try:
-        first, *rest = [each and _trace(call, each, x, args) for each in functions]
-    except _Untraceable as reason:
-        # An error of the function's own is raised here, with that of the trace as its context.
-        posed = _on_host(call, x, args, functions, is_joint, differences)
-        if not call.has_warned:
-            warn(str(reason) + _GAIN, TracingWarning)
-            call.has_warned = True
-        return posed
-    assert first is not None
-    output, has_loop = first.program.outputs, first.program.has_while_loop
-    traced = [each and _with_literals_as_data(call, each) for each in (first, *rest)]
-    return Posed(
-        traced[0],  # type: ignore[arg-type]
-        is_joint or traced[1],
-        tuple(traced[2:]),
-        output[0] if is_joint else output,
-        needs_forward_mode=has_loop,
-    )
+        pairs = zip(functions, counted, strict=True)
+        first, *rest = [each and _traced(call, each, plain, x, args) for each, plain in pairs]
+    except Untraceable as error:
+        if not call.must_run:
+            raise
+        reason = error
+    else:
+        assert first is not None
+        output = first.program.outputs
+        return Posed(first, is_joint or rest[0], tuple(rest[1:]), output[0] if is_joint else output)
+    call.is_on_host = call.is_plain  # Under jit, the later functions may hold traced arrays.
+    with reason.explaining():
+        posed = on_host()
+    if not call.has_warned:
+        warn(str(reason) + _GAIN, TracingWarning)
+        call.has_warned = True
+    return posed
 
 
-def _trace(call: Call, function: Function, x: Any, args: tuple) -> Traced:
-    name = getattr(function.raw, "__name__", type(function.raw).__name__)
-    inputs, printed = [x] * (1 + function.is_product), io.StringIO()
+def _counted(call: Call, function: Function, args: tuple) -> Counted:
+    def on_numpy(*inputs: Any) -> Any:
+        output = function.raw(*inputs, *args)
+        if not call.is_on_host:
+            call.note(output)
+        return function.tidy(output, np)
 
-    def attempt(snapshot: Snapshot) -> Traced:
-        with (
-            contextlib.redirect_stdout(printed) if snapshot.may_print else contextlib.nullcontext()
-        ):
-            return _trace_in_either_precision(call, function, inputs, args)
+    return Counted(on_numpy)
 
-    before = Snapshot(function.raw, args)
+
+def _traced(call: Call, function: Function, plain: Counted, x: Any, args: tuple) -> Any:
+    """A plain call first evaluates it as scipy would. NumPy code is never traced there."""
+    inputs, value, failure = [x] * (1 + function.is_product), None, None
+    if call.is_plain:
+        wide = [np.asarray(x, np.result_type(x, float))] * len(inputs)
+        try:
+            value = plain.probe(*wide)
+        except Exception as error:
+            if is_from_jax_code(error):
+                call.is_jax = True
+            else:
+                failure = error  # It may yet work on JAX's arrays.
+        if not call.is_jax:
+            raise failure or Untraceable(f"{function.name} returns no JAX array.")
+
+        def again() -> None:
+            """Whatever it stores for the others to read, the trace has left a tracer there."""
+            with contextlib.suppress(Exception):
+                plain.function(*wide)
+
+        call.before_scipy = call.before_scipy or again
     try:
-        traced = attempt(before)
-        has_effects = before.has_changed
-        if call.is_plain or has_effects:  # The first call may only have filled a cache.
-            between = Snapshot(function.raw, args) if has_effects else before
-            again = attempt(between)
-            has_effects = between.has_changed or (call.is_plain and not _is_equal(traced, again))
-    except Exception as error:
-        before.restore()
-        raise _Untraceable(f"JAX cannot trace {name} ({type(error).__name__}).") from error
-    if has_effects or printed.tell():
-        before.restore()
-        if call.is_plain:
-            raise _Untraceable(f"{name} has side effects, or draws random numbers.")
-        warn(f"{name} has side effects. Under jit, vmap and grad they are lost.", TracingWarning)
-    elif call.is_plain:
-        if has_opaque_calls(traced.program.jaxpr) and not traced.program.is_external:
-            raise _Untraceable(f"{name} calls out of JAX.")
-        if before.may_differ and not _agrees(traced, function, inputs, args):
-            raise _Untraceable(f"{name} gives another value when it is traced.")
-        if np.size(x) <= _MOST_CHECKED:
-            _check_indices(function, inputs, args)
+        traced, is_forward = traced_faithfully(function, args, inputs, value, call.is_plain)
+    except Untraceable:
+        if failure is None:
+            raise
+        raise failure from None
+    call.needs_forward_mode |= is_forward
     return traced
 
 
-def _trace_in_either_precision(call: Call, function: Function, inputs: list, args: tuple) -> Traced:
-    def in_float32(args: tuple, *inputs: Any) -> Any:
-        narrow = [array.astype(np.float32) for array in inputs]
-        with jax.enable_x64(False):
-            return function.on(jnp, args, *narrow)
-
-    try:
-        return trace_on_data(lambda *all: function.on(jnp, *all), args, *inputs)
-    except TypeError as error:
-        # Code that was written with x64 off may mix in float32, as in the carry of a scan.
-        if not (call.has_enabled_x64 and "float32" in str(error) and "float64" in str(error)):
-            raise
-    return trace_on_data(in_float32, args, *inputs)
-
-
-def _is_equal(first: Traced, second: Traced) -> bool:
-    """They differ if the function reads a clock, or makes a random generator of its own."""
-
-    def numbers(function: Traced) -> list[bytes]:
-        atoms = [atom for equation in equations(function.program.jaxpr) for atom in equation.invars]
-        arrays = [atom.val for atom in atoms if isinstance(atom, Literal)]
-        arrays += [array for array in function.constants if not isinstance(array, jax.Array)]
-        return [np.asarray(array).tobytes() for array in arrays]
-
-    return numbers(first) == numbers(second)
-
-
-def _agrees(traced: Traced, function: Function, inputs: list, args: tuple) -> bool:
-    """It looks a little way from the start, where a factor on x would hide if that is 0."""
-    inputs = [
-        (1.01 * a + 0.01 * np.linspace(1, 2, a.size).reshape(a.shape)).astype(a.dtype)
-        for a in inputs
-    ]
-    try:
-        with np.errstate(all="ignore"):
-            plain = jax.tree.leaves(function.on(np, args, *(np.array(a)[()] for a in inputs)))
-    except Exception:  # It needs JAX's arrays, or that point is outside its domain.
-        return True
-    compiled = jax.tree.leaves(jax.jit(Traced.__call__)(traced, *inputs))
-
-    def is_close(a: np.ndarray, b: Any) -> bool:
-        share = np.finfo(b.dtype).eps ** 0.4
-        return np.allclose(
-            a, b, share, share * np.nan_to_num(abs(a)).max(initial=0), equal_nan=True
-        )
-
-    return all(map(is_close, plain, compiled))
-
-
-def _check_indices(function: Function, inputs: list, args: tuple) -> None:
-    """JAX clamps an index beyond the end of x, where NumPy raises. This call computes nothing."""
-    try:
-        with np.errstate(all="ignore"):
-            jax.eval_shape(lambda: function.on(jnp, args, *(np.array(a)[()] for a in inputs)))
-    except IndexError:
-        raise
-    except Exception:  # It needs JAX's arrays.
-        return
-
-
-def _with_literals_as_data(call: Call, function: Traced) -> Callable[..., Any]:
-    """A loop over ``lambda x: x**2 - c`` then compiles once, and not for each c."""
-    jaxpr = function.program.jaxpr
-    if not call.is_plain:
-        return function
-
-    def read(found: dict[Any, Any], atom: Any, is_data: bool = False) -> Any:
-        if not isinstance(atom, Literal):
-            return found[atom]
-        dtype = cast(Any, atom.aval).dtype
-        if not (is_data and dtype.kind == "f"):
-            return atom.val
-        with jax.core.eval_context():
-            return jax.device_put(np.asarray(atom.val, dtype))
-
-    def evaluate(*inputs: Any) -> Any:
-        found = dict(zip(jaxpr.invars, [*function.constants, *inputs], strict=True))
-        for equation in jaxpr.eqns:
-            is_data = equation.primitive.name in ("add", "sub", "mul")
-            results = bind(equation, *(read(found, atom, is_data) for atom in equation.invars))
-            found.update(zip(equation.outvars, results, strict=True))
-        outputs = [jnp.asarray(read(found, atom)) for atom in jaxpr.outvars]
-        return jax.tree.unflatten(jax.tree.structure(function.program.outputs), outputs)
-
-    return evaluate
-
-
 def _on_host(
-    call: Call, x: Any, args: tuple, functions: list[Any], is_joint: bool, differences: Any
+    call: Call, x: Any, functions: list[Any], counted: tuple, is_joint: bool, differences: Any
 ) -> Posed:
-    if np.iscomplexobj(x):
-        raise TypeError("A function of complex numbers must be written in jax.numpy.")
-    if not call.is_plain and not is_known([x, args]):
-        return _with_traced_inputs(x, args, functions, is_joint)
-
-    def count(function: Function) -> Counted:
-        return Counted(lambda *inputs: function.on(np, args, *inputs))
-
-    fun, jac, *others = counted = tuple(each and count(each) for each in functions)
+    fun, jac, *others = counted
     first, value = fun.probe(np.asarray(x, float)), fun
     if is_joint:
         first, value, jac = first[0], (lambda x: fun(x)[0]), (lambda x: fun.again(x)[1])

@@ -22,8 +22,8 @@ class Relay:
     def __call__(self, *inputs: Any) -> Any:
         return self.target(*inputs)
 
-    def report(self, intermediate_result: Iterate) -> None:
-        self.target(intermediate_result)
+    def report(self, iterate: Iterate) -> None:
+        self.target(iterate)
 
 
 _relays: list[Relay] = []

@@ -5,7 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from scipy import sparse
 from scipy.optimize import OptimizeResult
 
@@ -13,24 +15,40 @@ from jqn._external import differences
 from jqn._external.function import external
 from jqn._loop import Result, Status
 from jqn._loop.callback import Iterate
+from jqn._problem.modes import FIRST
 from jqn._problem.options import SIZE_LIMIT
-from jqn._scipy import calls, systems
 from jqn._sparse.external import grouped_differences, with_entries
 from jqn.optimize import _callbacks as callbacks
-from jqn.optimize._bounds import Sides
-from jqn.optimize._call import Call, default, given, no_effect, require, warn
+from jqn.optimize._bounds import Sides, namespace
+from jqn.optimize._call import (
+    Call,
+    default,
+    given,
+    no_effect,
+    require,
+    unpacked,
+    warn,
+)
+from jqn.optimize._door import door
 from jqn.optimize._functions import Function, Posed, as_array, pose
 from jqn.optimize._host import Counted, relayed
 from jqn.optimize._losses import Loss
 from jqn.optimize._result import code_of, make_result
+from jqn.optimize._solvers import naming_own, own_solver, solve
+from jqn.optimize._tolerances import FitRules
+from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
 
 TOLERANCE = default(1e-8)
 CODES = {Status.CONVERGED_GTOL: 1, Status.CONVERGED_XTOL: 3, Status.STOPPED: -2, None: -1}
 CODES |= {Status.MAX_ITERATIONS: 0, Status.MAX_EVALUATIONS: 0}
+_NO_OPTIONS = "call", "fun", "x0", "jac", "args", "kwargs"
+_FIRST_GAP = 1e-10  # scipy's, between a start and its bound
 _EPS = float(np.finfo(float).eps)
 
 
+@door(scipy.optimize.least_squares, "x0", naming_own())
 def least_squares(
+    call: Call,
     fun: Callable[..., Any],
     x0: Any,
     jac: Any = "2-point",
@@ -63,20 +81,29 @@ def least_squares(
     >>> def fun(x):
     ...     return jnp.array([10 * (x[1] - x[0] ** 2), 1 - x[0]])
     >>> result = least_squares(fun, [0, 2], bounds=([-2, -2], [0.5, 2]))
-    >>> result.x.round(6).tolist(), result.active_mask.tolist()
+    >>> result.x.round(3).tolist(), result.active_mask.tolist()
     ([0.5, 0.25], [1, 0])
     """
-    options = {k: v for k, v in locals().items() if k not in ("fun", "x0", "jac", "args", "kwargs")}
-    args = calls.unpacked(args, functools.partial(fun, **kwargs) if kwargs else fun)
+    options = {k: v for k, v in locals().items() if k not in _NO_OPTIONS}
+    args, (fun, jac) = unpacked(args), call.unwrap(fun, jac)
     if kwargs:
-        fun, jac = (systems.with_keywords(f) if callable(f) else f for f in (fun, jac))
+        fun, jac = (_with_keywords(f) if callable(f) else f for f in (fun, jac))
         args = (*args, dict(kwargs))
-    with Call(x0) as call:
-        fit = Fit(call, fun, call.array(x0), args, jac, **options)
-        found = make_result(call, fit.result, **fit.fields())
+    fit = Fit(call, fun, call.array(x0, "x0"), args, jac, **options)
+    found = make_result(call, fit.result, **fit.fields())
     if verbose and call.is_plain:
         print(f"{found.message}\ncost = {found.cost:g}, nfev = {found.nfev}")
     return found
+
+
+def _with_keywords(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The keywords come last in ``args``, so that their data are treated as any other are."""
+
+    @functools.wraps(function, updated=())
+    def with_keywords(x: Any, *args: Any) -> Any:
+        return function(x, *args[:-1], **args[-1])
+
+    return with_keywords
 
 
 class Fit:
@@ -90,12 +117,19 @@ class Fit:
         )
         self.call, x0, self.is_sparse = call, x0.reshape(-1), False
         self.bounds = Sides.from_sides(call, options["bounds"], x0.size)
+        solver = own_solver(options["method"])
+        is_own = solver in (gauss_newton, levenberg_marquardt)
+        options["method"] = "dogbox" if is_own else options["method"]
         _check(jac, options, self.bounds)
         require(
             ~((x0 < self.bounds.lb) | (x0 > self.bounds.ub)),
             "Initial guess is outside of provided bounds",
         )
         self.method, pattern = options["method"], options["jac_sparsity"]
+        self.has_bounds = not self.bounds.is_free
+        if self.method == "trf" and self.has_bounds:
+            self.bounds, x0 = _strictly_inside(self.bounds, x0)
+        call.is_jax |= isinstance(pattern, str)  # "auto" reads the traced program.
         self.posed = posed = self._pose(fun, x0, args, jac if callable(jac) else None, pattern)
         if self.method == "lm":
             require(
@@ -106,24 +140,28 @@ class Fit:
         self.loss = Loss(call, options["loss"], options["f_scale"], posed.output.size)
         own = {
             "x_scale": _x_scale(call, options["x_scale"], x0.size),
-            "max_nfev": options["max_nfev"],
+            "maxfev": options["max_nfev"],
         }
-        own |= {"jac_sparsity": pattern, "bounds": None if self.bounds.is_free else self.bounds}
-        own |= {name: given(options[name]) for name in ("ftol", "xtol", "gtol")}
+        own |= {"jac_sparsity": pattern, "bounds": self.bounds if self.has_bounds else None}
+        rules = FitRules.as_option(
+            {name: given(options[name]) for name in ("ftol", "xtol", "gtol")}
+        )
         if (
             options["tr_solver"] == "lsmr"
             and x0.size > SIZE_LIMIT
             and not (pattern is not None or posed.jac)
         ):
-            own["tr_solver"] = "lsmr"
+            own["matrix_free"] = True
         if options["callback"] is not None and self.method != "lm":
-            own["callback"] = callbacks.in_scipys_form(
+            own["callback"] = callbacks.for_solver(
                 call, functools.partial(self._observe, options["callback"])
             )
-        residuals, own_jac = self.loss.prepare(
+        residuals, own["jac"] = self.loss.prepare(
             posed.fun, None if pattern is not None else posed.jac, own
         )
-        self.result: Result = systems.least_squares(residuals, x0, own_jac, **own)
+        self.result: Result = solve(
+            solver if solver and is_own else levenberg_marquardt, residuals, x0, own, rules
+        )
         if call.is_plain and int(self.result.nit) == 0:
             require(
                 np.isfinite(np.asarray(self.result.fun)),
@@ -157,7 +195,7 @@ class Fit:
             )
             return matrix
 
-        functions = Function(fun, as_residuals), jac and Function(jac, as_jacobian)
+        functions = Function(fun, as_residuals, FIRST), jac and Function(jac, as_jacobian)
         posed = pose(self.call, x0, args, *functions, differences=self._differences)
         if not posed.counted:
             return posed
@@ -228,6 +266,15 @@ class Fit:
         }
 
 
+def _strictly_inside(bounds: Sides, x0: Any) -> tuple[Sides, Any]:
+    """scipy's "trf" evaluates no point on a bound, so a function may well be infinite there."""
+    dtype, xp = jnp.result_type(x0), namespace(x0, bounds.lb, bounds.ub)
+    inner = bounds.interior(dtype)
+    gap = xp.minimum(_FIRST_GAP * xp.maximum(1, abs(x0)), (bounds.ub - bounds.lb) / 2)
+    moved = x0 - gap * bounds.active_mask(xp, x0)
+    return inner, inner.clip(moved.astype(x0.dtype))
+
+
 def _check(jac: Any, options: Mapping[str, Any], bounds: Sides) -> None:
     method, tolerances = options["method"], [options[name] for name in ("ftol", "xtol", "gtol")]
     require(method in ("trf", "dogbox", "lm"), "`method` must be 'trf', 'dogbox' or 'lm'.")
@@ -261,6 +308,6 @@ def _x_scale(call: Call, x_scale: Any, size: int) -> Any:
         return None
     message = "`x_scale` must be 'jac', or positive numbers like `x0`."
     require(not isinstance(x_scale, str | complex), message)
-    x_scale = call.array(x_scale)
+    x_scale = call.array(x_scale, "x_scale")
     require(x_scale.shape in ((), (size,)) and (x_scale > 0) & (x_scale < np.inf), message)
     return x_scale

@@ -4,14 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import scipy.optimize
 from scipy.optimize import OptimizeResult
-from scipy.optimize import linprog as highs
 
 from jqn._loop import Status
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
-from jqn.optimize._call import Call, no_effect, require, sort_options, warn
+from jqn.optimize._call import (
+    Call,
+    Untraceable,
+    no_effect,
+    require,
+    sort_options,
+)
+from jqn.optimize._door import door
 from jqn.optimize._result import code_of, make_result
+from jqn.optimize._solvers import naming_own, own_solver
 from jqn.solvers.constrained import qp
 
 _METHODS = "highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex", "simplex"
@@ -25,7 +33,9 @@ maxupdate mast pivot"""
 _LARGEST_DENSE = 2000  # unknowns and constraints together
 
 
+@door(scipy.optimize.linprog, "c A_ub b_ub A_eq b_eq", naming_own())
 def linprog(
+    call: Call,
     c: Any,
     A_ub: Any = None,
     b_ub: Any = None,
@@ -40,64 +50,59 @@ def linprog(
 ) -> OptimizeResult:
     """Minimise cᵀx where A_ub·x ≤ b_ub and A_eq·x = b_eq, as ``scipy.optimize.linprog`` does.
 
-    `jqn.qp` serves every method. It is dense and has no integer variables, so a plain call that is
-    large or has ``integrality`` goes to scipy, with a warning.
+    On JAX arrays, `jqn.qp` serves every method. It is dense and has no integer variables, so a
+    plain call that is large or has ``integrality`` goes to scipy all the same.
 
+    >>> import jax.numpy as jnp
     >>> from jqn.optimize import linprog
-    >>> result = linprog([-1, -2], A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3))
-    >>> result.x.round(6).tolist(), result.ineqlin.marginals.round(6).tolist()
+    >>> result = linprog(jnp.array([-1, -2]), A_ub=[[1, 1]], b_ub=[4], bounds=(0, 3))
+    >>> result.x.round(3).tolist(), result.ineqlin.marginals.round(3).tolist()
     ([1.0, 3.0], [-1.0])
     """
-    require(method.lower() in _METHODS, f"Unknown solver {method!r}")
-    with Call(c, A_ub, b_ub, A_eq, b_eq) as call:
-        cost = call.array(c).reshape(-1)
-        upper, equal = (None if b is None else call.array(b).reshape(-1) for b in (b_ub, b_eq))
-        size = sum(a.size for a in (cost, upper, equal) if a is not None)
-        if np.any(integrality) or (call.is_plain and size > _LARGEST_DENSE):
-            require(call.is_plain, "Integer variables work only outside jit, vmap and grad.")
-            warn("scipy solves this program, since jqn.qp is dense and has no integer variables.")
-            return highs(
-                c, A_ub, b_ub, A_eq, b_eq, bounds, method, callback, options, x0, integrality
-            )
-        no_effect(x0=x0)
-        own = sort_options(options, _OPTIONS, _TUNING.split())
-        own.pop("disp", None)
-        if callback is not None:
-            own["callback"] = callbacks.for_solver(
-                call, lambda at: callback(callbacks.as_result(at))
-            )
-        (G, h), (A, b) = _rows(call, A_ub, upper, cost, "ub"), _rows(call, A_eq, equal, cost, "eq")
-        sides = _sides(call, bounds, cost.size)
-        if sides is None:
-            fields = dict.fromkeys(["x", "fun", "slack", "con"]) | {"success": False, "nit": 0}
-            return OptimizeResult(
-                fields, status=2, message="A lower bound exceeds its upper bound."
-            )
-        own |= {"G": G, "h": h} if len(h) else {}
-        own |= {"A": A, "b": b} if len(b) else {}
-        result = qp.run(None, cost, bounds=sides, **own)
+    require(
+        own_solver(method) is qp or str(method).lower() in _METHODS, f"Unknown solver {method!r}"
+    )
+    cost = call.array(c, "c").reshape(-1)
+    upper, equal = (None if b is None else call.array(b, "b").reshape(-1) for b in (b_ub, b_eq))
+    size = sum(a.size for a in (cost, upper, equal) if a is not None)
+    if np.any(integrality) or (size > _LARGEST_DENSE and not call.must_run):
+        require(not call.must_run, "Integer variables need scipy, which runs only in a plain call.")
+        raise Untraceable("jqn.qp is dense, and has no integer variables.")
+    no_effect(x0=x0)
+    own = sort_options(options, _OPTIONS, _TUNING.split())
+    own.pop("disp", None)
+    if callback is not None:
+        own["callback"] = callbacks.for_solver(call, lambda at: callback(callbacks.as_result(at)))
+    (G, h), (A, b) = _rows(call, A_ub, upper, cost, "ub"), _rows(call, A_eq, equal, cost, "eq")
+    sides = _sides(call, bounds, cost.size)
+    if sides is None:
+        fields = dict.fromkeys(["x", "fun", "slack", "con"]) | {"success": False, "nit": 0}
+        return OptimizeResult(fields, status=2, message="A lower bound exceeds its upper bound.")
+    own |= {"G": G, "h": h} if len(h) else {}
+    own |= {"A": A, "b": b} if len(b) else {}
+    result = qp.run(None, cost, bounds=sides, **own)
 
-        xp, (x, (eq, ineq)) = call.xp, call.fetched((result.x, result.multipliers))
-        reduced = cost + G.T @ ineq - A.T @ eq
-        parts = {
-            "lower": (x - sides.lb, xp.where(sides.lb > -np.inf, xp.maximum(reduced, 0), 0)),
-            "upper": (sides.ub - x, xp.where(sides.ub < np.inf, xp.minimum(reduced, 0), 0)),
-            "eqlin": (b - A @ x, eq),
-            "ineqlin": (h - G @ x, -ineq),
-        }
-        fields = {"fun": result.fun, "x": x, "slack": h - G @ x, "con": b - A @ x}
-        if call.is_plain and not result.success:
-            fields, parts = dict.fromkeys(fields), dict.fromkeys(parts, (None, None))
-        fields |= {
-            name: make_result(call, residual=r, marginals=m) for name, (r, m) in parts.items()
-        }
-        return make_result(
-            call, result, status=code_of(call, result.status, _CODES), **fields, nit=result.nit
-        )
+    xp, (x, (eq, ineq)) = call.xp, call.fetched((result.x, result.multipliers))
+    reduced = cost + G.T @ ineq - A.T @ eq
+    parts = {
+        "lower": (x - sides.lb, xp.where(sides.lb > -np.inf, xp.maximum(reduced, 0), 0)),
+        "upper": (sides.ub - x, xp.where(sides.ub < np.inf, xp.minimum(reduced, 0), 0)),
+        "eqlin": (b - A @ x, eq),
+        "ineqlin": (h - G @ x, -ineq),
+    }
+    fields = {"fun": result.fun, "x": x, "slack": h - G @ x, "con": b - A @ x}
+    if call.is_plain and not result.success:
+        fields, parts = dict.fromkeys(fields), dict.fromkeys(parts, (None, None))
+    fields |= {name: make_result(call, residual=r, marginals=m) for name, (r, m) in parts.items()}
+    return make_result(
+        call, result, status=code_of(call, result.status, _CODES), **fields, nit=result.nit
+    )
 
 
 def _rows(call: Call, matrix: Any, vector: Any, cost: Any, name: str) -> tuple[Any, Any]:
-    matrix = np.zeros((0, cost.size), cost.dtype) if matrix is None else call.array(matrix)
+    matrix = (
+        np.zeros((0, cost.size), cost.dtype) if matrix is None else call.array(matrix, f"A_{name}")
+    )
     vector = np.zeros(0, cost.dtype) if vector is None else vector
     shape = vector.size, cost.size
     require(

@@ -22,7 +22,8 @@ class Loss:
     def prepare(self, fun: Any, jac: Any, options: dict[str, Any]) -> tuple[Any, Any]:
         """Set the solver's options. A loss of the caller's goes into the residuals, as √ρ."""
         if not callable(self.given):
-            options.update(loss=self.given, f_scale=self.scale)
+            if self.given != "linear":
+                options.update(loss=self.given, f_scale=self.scale)
             return fun, jac
 
         def rooted(x: Array) -> tuple[Array, Any]:

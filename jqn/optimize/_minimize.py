@@ -1,26 +1,31 @@
 """``scipy.optimize.minimize``."""
 
+import inspect
 from collections.abc import Callable, Mapping
+from types import ModuleType
 from typing import Any
 
-import jax
 import numpy as np
-from scipy.optimize import LbfgsInvHessProduct, OptimizeResult, OptimizeWarning
+import scipy.optimize
+from scipy.optimize import OptimizeResult, OptimizeWarning
 
 from jqn._loop import Result, Status
 from jqn._loop.arguments import call_unchecked
 from jqn._loop.callback import Iterate
 from jqn._problem.layout import is_known
 from jqn._problem.mistakes import can_take
+from jqn._problem.modes import FIRST, FORWARD, NO_DERIVATIVE, SECOND
 from jqn._problem.objective import as_tuple
-from jqn._scipy import minimize as shared
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
 from jqn.optimize._call import Call, no_effect, require, sort_options, warn
-from jqn.optimize._constraints import listed, pose_constraints
+from jqn.optimize._constraints import Constraints, listed
+from jqn.optimize._door import door
 from jqn.optimize._functions import Function, Posed, as_array, as_scalar, as_vector, pose
+from jqn.optimize._minimize_fields import fields_of
 from jqn.optimize._minimize_methods import METHODS, OWN
-from jqn.optimize._result import code_of, make_result
+from jqn.optimize._minimize_solvers import named_solver, options_for, solver_for
+from jqn.optimize._result import make_result
 
 _LARGEST_DENSE = 1000  # With no method given, more unknowns than this get L-BFGS-B for BFGS.
 _UNUSED = {
@@ -32,7 +37,13 @@ _UNUSED = {
 }
 
 
+def asks_for_jqn(method: Any) -> bool:
+    return named_solver(method) is not None
+
+
+@door(scipy.optimize.minimize, "x0", {"method": asks_for_jqn})
 def minimize(
+    call: Call,
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
@@ -51,23 +62,21 @@ def minimize(
     ``method`` is any of scipy's, which the nearest solver of jqn's serves (docs/moving.md), or the
     name of one of those. Each solver's own docstring has its formula and its paper.
 
+    >>> import jax.numpy as jnp
     >>> from jqn.optimize import minimize
     >>> def fun(x):
-    ...     return (x[0] - 1) ** 2 + (x[1] - 2.5) ** 2
+    ...     return jnp.sum((x - jnp.array([1, 2.5])) ** 2)
     >>> result = minimize(fun, [2, 0], method="SLSQP", bounds=[(0, None), (0, 2)])
-    >>> result.x.round(6).tolist(), result.status
-    ([1.0, 2.0], 0)
+    >>> result.x.round(3).tolist(), result.status, result.solver
+    ([1.0, 2.0], 0, 'jqn')
     """
     given = {"jac": jac, "hess": hess, "hessp": hessp, "bounds": bounds, "constraints": constraints}
-    with Call(x0) as call:
-        x0 = call.array(x0)
-        require(x0.ndim <= 1, "'x0' must only have one dimension.")
-        x0 = x0.reshape(-1)
-        if not callable(method):
-            problem = Problem(call, fun, x0, args, method, tol, callback, options, **given)
-            return problem.report(
-                call_unchecked(problem.solver.run, problem.objective, x0, **problem.options)
-            )
+    x0 = call.array(x0, "x0")
+    require(x0.ndim <= 1, "'x0' must only have one dimension.")
+    x0 = x0.reshape(-1)
+    if not callable(method):
+        problem = Problem(call, fun, x0, args, method, tol, callback, options, **given)
+        return problem.report(problem.solve())
     if jac is True:
         both = fun
         fun, given["jac"] = (lambda *a: both(*a)[0]), (lambda *a: both(*a)[1])
@@ -91,45 +100,51 @@ class Problem:
         **given: Any,
     ) -> None:
         method = _default_method(given, x0.size) if method is None else method
-        self.call, self.name = call, str(method).lower()
+        self.call, self.x0, self.name = call, x0, str(method).lower()
         name, given = self.name, _usable(given, self.name, method)
+        self.solver = solver_for(method, given, x0.size)
         options = _translated(name, tol, dict(options or {}), "constraints" in given)
-        bounds = Sides.from_pairs(call, given["bounds"], x0.size) if "bounds" in given else None
-        start = bounds.clip(x0) if bounds else x0
+        self.bounds = (
+            Sides.from_pairs(call, given["bounds"], x0.size) if "bounds" in given else None
+        )
+        start = self.bounds.clip(x0) if self.bounds else x0
         if name in ("nelder-mead", "powell") and is_known(start) and np.any(start != x0):
             warn("Initial guess is not within the specified bounds")
-        self.posed = posed = _pose(call, fun, start, as_tuple(args), given, name)
-        self.is_differenced = not (given.get("jac") is True or callable(given.get("jac")))
-        is_smooth = "jac" in METHODS.get(name, OWN).takes or "constraints" in given
-        if posed.needs_forward_mode and is_smooth and name in METHODS:
-            options["mode"] = "forward"
-        constraints = pose_constraints(
-            call, given.get("constraints"), start, name != "trust-constr"
+        fun, jac = call.unwrap(fun, given.get("jac"))
+        if callable(jac) and "jac" in inspect.signature(self.solver.run).parameters:
+            given["jac"] = jac
+        self.is_differenced = not (jac is True or callable(jac))
+        if "jac" not in given and "jac" in METHODS.get(name, OWN).takes:
+            call.if_single = {"jac": "3-point"}
+        self.posed = posed = _pose(call, self.solver, fun, start, as_tuple(args), given, name)
+        self.constraints = constraints = Constraints.parse(
+            call, given.get("constraints"), start, may_leave=name != "trust-constr"
         )
+        if call.needs_forward_mode and "mode" in inspect.signature(self.solver.run).parameters:
+            options.setdefault("mode", "forward")
 
         self.is_shown = (options.pop("iprint", 1) > 0) & bool(options.pop("disp", False))
         if constraints or not call.is_plain:  # A low value may then be infeasible, or unseen.
             no_effect(f_target=options.pop("f_target", None))
         target, keeps_all = options.pop("f_target", -np.inf), options.pop("return_all", False)
         self.watcher = _Watcher(callback, name, target, start, keeps_all)
-        observe = callbacks.in_scipys_form(call, self.watcher) if self.watcher.is_needed else None
-        derivatives = dict(zip(("jac", "hess", "hessp"), (posed.jac, *posed.others), strict=True))
+        options |= dict(zip(("jac", "hess", "hessp"), (posed.jac, *posed.others), strict=True))
+        options |= {"bounds": self.bounds, **constraints.as_options()}
+        if self.watcher.is_needed:
+            options["callback"] = callbacks.for_solver(call, self.watcher)
         tol, self.objective = None if name in METHODS else tol, posed.fun
-        self.solver, self.options = shared.translate(
-            x0, method, derivatives, bounds, constraints, tol, observe, options
-        )
+        self.options = options_for(self.solver, method, tol, options, x0.size)
+
+    def solve(self) -> Result:
+        return call_unchecked(self.solver.run, self.objective, self.x0, **self.options)
 
     def report(self, result: Result) -> OptimizeResult:
-        call, watcher = self.call, self.watcher
-        found = make_result(call, result, **_fields(call, result, self.posed, self.name))
-        if (
-            self.posed.counted
-            and self.is_differenced
-            and "bounds" in self.options
-            and "jac" in found
-        ):
-            sides = self.options["bounds"]  # They leave no room for a difference.
-            found.jac[sides.lb == sides.ub] = np.nan
+        call, watcher, bounds = self.call, self.watcher, self.bounds
+        fields = fields_of(call, result, self.posed, self.name, self.constraints, bounds)
+        found = make_result(call, result, **fields)
+        if self.posed.counted and self.is_differenced and bounds and "jac" in found:
+            gradient = found["grad" if "grad" in found else "jac"]
+            gradient[bounds.lb == bounds.ub] = np.nan  # They leave no room for a difference.
         if watcher.iterates is not None and call.is_plain:
             found["allvecs"] = watcher.iterates
         if watcher.has_reached_target:
@@ -187,38 +202,38 @@ def _translated(
     return options
 
 
-def _pose(call: Call, fun: Any, x: Any, args: tuple, given: Mapping[str, Any], name: str) -> Posed:
+def _pose(
+    call: Call,
+    solver: ModuleType,
+    fun: Any,
+    x: Any,
+    args: tuple,
+    given: Mapping[str, Any],
+    name: str,
+) -> Posed:
     def as_matrix(output: Any, xp: Any) -> Any:
         return as_array(output, xp).reshape(x.size, x.size)
 
-    value = Function(
-        fun, (lambda pair, xp: as_scalar(pair[0], xp)) if "drops_jac" in given else as_scalar
-    )
     jac, hess, hessp = (given.get(key) for key in ("jac", "hess", "hessp"))
     # A string or an update strategy asks for an approximation, and jqn makes its own.
     has_hess = callable(hess) and not hasattr(hess, "initialize")
     if has_hess and x.size > _LARGEST_DENSE and name in ("newton-cg", "trust-ncg", "trust-krylov"):
         has_hess, hessp = False, _product_with(hess)  # It may be sparse, or an operator.
     has_hessp = callable(hessp) and not has_hess and name != "trust-constr"
-    posed = pose(
+    takes = inspect.signature(solver.run).parameters
+    needs_second = "hessp" in takes and not (has_hess or has_hessp)
+    of_value = SECOND if needs_second else FIRST if "jac" in takes else NO_DERIVATIVE
+    of_jac = FORWARD if needs_second else NO_DERIVATIVE
+    tidy = (lambda pair, xp: as_scalar(pair[0], xp)) if "drops_jac" in given else as_scalar
+    return pose(
         call,
         x,
         args,
-        value,
-        Function(jac, as_vector) if jac is True or callable(jac) else None,
+        Function(fun, tidy, of_value),
+        Function(jac, as_vector, of_jac) if jac is True or callable(jac) else None,
         Function(hess, as_matrix) if has_hess else None,
         Function(hessp, as_vector, is_product=True) if has_hessp else None,
     )
-    if (
-        not posed.is_traced
-        and name in METHODS
-        and "hess" in METHODS[name].takes
-        and name != "trust-constr"
-    ):
-        require(jac is not None, f"{name} needs jac, or a function that JAX can trace.")
-        has_second = name == "newton-cg" or hess is not None or hessp is not None
-        require(has_second, f"{name} needs hess, or a function that JAX can trace.")
-    return posed
 
 
 def _product_with(hess: Any) -> Any:
@@ -245,59 +260,6 @@ class _Watcher:
         if iterate.fun <= self.target:
             self.has_reached_target = True
             raise StopIteration
-
-
-def _fields(call: Call, result: Result, posed: Posed, name: str) -> dict[str, Any]:
-    xp, method, state = call.xp, METHODS.get(name, OWN), call.fetched(result.state._loop)
-    fields = {
-        "status": code_of(call, result.status, method.codes),
-        "fun": result.fun,
-        "x": result.x,
-    }
-    fields |= {"nit": result.nit, "nfev": posed.calls(0, result.nfev)}
-    if "jac" in method.takes and result.jac is not None:
-        fields |= {
-            "jac": result.jac,
-            "njev": posed.calls(1, result.nit + 1 if posed.counted else result.nfev),
-        }
-    if "hess" in method.takes and name in METHODS:
-        fields["nhev"] = posed.calls(2, posed.calls(3, result.nit))
-    if result.hess_inv is not None and name != "tnc":
-        fields["hess_inv"] = _hess_inv(call, result)
-    zero = 0 * state.point.value
-    violation = zero if result.violation is None else result.violation
-    if name == "slsqp":
-        fields["multipliers"] = xp.concatenate(list(call.fetched(result.multipliers)))
-    if name in ("cobyla", "cobyqa"):
-        fields["maxcv"] = violation
-    if name == "trust-constr":
-        fields |= {
-            "grad": result.jac,
-            "lagrangian_grad": state.point.detail.gradient,
-            "niter": result.nit,
-        }
-        fields |= {"optimality": state.measures.optimality, "constr_violation": violation}
-        fields["method"] = "sqp"
-    if name == "nelder-mead":
-        simplex = state.method_state.simplex
-        order = xp.argsort(simplex.values)
-        fields["final_simplex"] = simplex.vertices[order], simplex.values[order]
-    if name == "powell":
-        fields["direc"] = xp.eye(state.point.x.size)
-    return fields
-
-
-def _hess_inv(call: Call, result: Result) -> Any:
-    """A matrix; or for L-BFGS an operator, which in a plain call is scipy's on jqn's pairs."""
-    history = getattr(result.hess_inv._model, "history", None)
-    if history is None:
-        return result.hess_inv.todense()
-    if not call.is_plain:
-        return result.hess_inv
-    ring = jax.device_get(history.ring)
-    order = np.roll(np.arange(len(ring.rho)), -ring.taken)
-    order = order[ring.rho[order] > 0]
-    return LbfgsInvHessProduct(ring.s[order], ring.y[order])
 
 
 def _show(result: OptimizeResult, status: Status, name: str) -> None:

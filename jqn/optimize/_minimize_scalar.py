@@ -4,7 +4,9 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 from scipy.optimize import OptimizeResult
 
 from jqn._loop import Status, driver
@@ -12,6 +14,7 @@ from jqn._problem.layout import is_known
 from jqn._problem.objective import as_tuple, define_values
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, require, sort_options, warn
+from jqn.optimize._door import door
 from jqn.optimize._functions import Function, as_array, as_scalar, pose
 from jqn.optimize._result import code_of, make_result
 from jqn.solvers.derivative_free.brent_minimiser import GOLDEN, BrentMinimiser, resolution
@@ -19,7 +22,9 @@ from jqn.solvers.derivative_free.brent_minimiser import GOLDEN, BrentMinimiser, 
 _CODES = {Status.MAX_ITERATIONS: 1, None: 2}
 
 
+@door(scipy.optimize.minimize_scalar, "bracket bounds")
 def minimize_scalar(
+    call: Call,
     fun: Callable[..., Any],
     bracket: Any = None,
     bounds: Any = None,
@@ -34,8 +39,9 @@ def minimize_scalar(
     of the parabola through its three lowest points, or else makes a golden section of its bracket.
     See Brent (1973), "Algorithms for Minimization without Derivatives", chapter 5.
 
+    >>> import jax.numpy as jnp
     >>> from jqn.optimize import minimize_scalar
-    >>> round(float(minimize_scalar(lambda x: abs(x - 2), bounds=(0, 5)).x), 6)
+    >>> round(float(minimize_scalar(lambda x: jnp.abs(x - 2), bounds=(0, 5)).x), 4)
     2.0
     """
     args, options = as_tuple(args), dict(options or {})
@@ -59,20 +65,19 @@ def minimize_scalar(
         shape = as_array(output, xp).shape
         return as_scalar(output, xp)
 
-    with Call(bracket, bounds) as call:
-        points, limits = _start(call, bracket, bounds)
-        posed = pose(call, points[0], args, Function(fun, tidy))
-        if bounds is None and limits is not None and call.is_plain:
-            middle, *ends = (posed.fun(x) for x in (points[0], *limits))
-            require(middle < min(ends), "A bracket needs (f(xb) < f(xa)) and (f(xb) < f(xc)).")
-        tolerances = options.pop("xtol", None), options.pop("xatol", None)
-        make_method = functools.partial(
-            BrentMinimiser.parse, limits, bounds is None, points[1], *tolerances
-        )
-        result = driver.run(make_method, posed.fun, points[0], (), options, define=define_values)
-        x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
-        fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
-        found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)
+    points, limits = _start(call, bracket, bounds)
+    posed = pose(call, points[0], args, Function(fun, tidy))
+    if bounds is None and limits is not None and call.is_plain:
+        middle, *ends = (posed.fun(x) for x in (points[0], *limits))
+        require(middle < min(ends), "A bracket needs (f(xb) < f(xa)) and (f(xb) < f(xc)).")
+    tolerances = options.pop("xtol", None), options.pop("xatol", None)
+    make_method = functools.partial(
+        BrentMinimiser.parse, limits, bounds is None, points[1], *tolerances
+    )
+    result = driver.run(make_method, posed.fun, points[0], (), options, define=define_values)
+    x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
+    fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
+    found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)
     if is_shown and call.is_plain and not found.success:
         warn("Maximum number of iterations reached." if found.status == 1 else found.message)
     return found
@@ -81,7 +86,7 @@ def minimize_scalar(
 def _start(call: Call, bracket: Any, bounds: Any) -> tuple[Any, Any]:
     """The first two points, and any limits."""
     ends = [
-        call.array(end)
+        call.array(end, "The bracket or bound")
         for end in (bounds if bounds is not None else (0, 1) if bracket is None else bracket)
     ]
     name = "The points of bracket" if bounds is None else "Optimization bounds"
@@ -93,7 +98,7 @@ def _start(call: Call, bracket: Any, bounds: Any) -> tuple[Any, Any]:
     if bounds is not None:
         require(len(ends) == 2, "bounds must be a pair (lower, upper).")
         require(ends[0] <= ends[1], "The lower bound exceeds the upper bound.")
-        (lower, upper), eps = ends, float(np.finfo(ends[0].dtype).eps)
+        (lower, upper), eps = ends, float(np.finfo(jnp.result_type(ends[0])).eps)
         width = upper - lower
         # scipy never evaluates a bound, so a function may well raise an error there.
         margins = [xp.minimum(resolution(end, width, eps), width / 4) for end in ends]

@@ -13,10 +13,13 @@ from jqn.optimize._call import Call
 
 Codes = Mapping[Status | None, int]  # scipy's for each of jqn's; under None, for any other failure
 _CODE = "_status"  # jqn's, which gives the message
+_TEXTS = "message", "method"
 
 
 class TracedResult(OptimizeResult):
     """Its message can be read once its arrays are known."""
+
+    solver = "jqn"
 
     def __getitem__(self, name: str) -> Any:
         code = vars(self).get(_CODE)
@@ -31,22 +34,23 @@ class TracedResult(OptimizeResult):
 
     def __reduce__(self) -> Any:
         """It is stored as scipy's class, which no change to jqn can break."""
-        return OptimizeResult, ({name: self[name] for name in self},)
+        return OptimizeResult, ({name: self[name] for name in self},), {"solver": self.solver}
 
 
 def _flatten(result: TracedResult) -> tuple[list[Any], Any]:
+    """A text is known by its name, since a leaf may be a string too, as it is within Orbax."""
     fields = dict(result.items())
-    texts = tuple((name, value) for name, value in fields.items() if isinstance(value, str))
-    arrays = [(jax.tree_util.DictKey(n), a) for n, a in fields.items() if not isinstance(a, str)]
-    return [*arrays, (jax.tree_util.DictKey(_CODE), vars(result).get(_CODE))], (
-        tuple(fields),
-        texts,
-    )
+    texts = tuple((name, fields[name]) for name in _TEXTS if name in fields)
+    leaves = {name: a for name, a in fields.items() if name not in _TEXTS}
+    leaves[_CODE] = vars(result).get(_CODE)
+    return [(jax.tree_util.DictKey(name), a) for name, a in leaves.items()], (tuple(fields), texts)
 
 
 def _unflatten(structure: Any, leaves: Any) -> TracedResult:
     (names, texts), leaves = structure, iter(leaves)
-    result = TracedResult({name: dict(texts).get(name) or next(leaves) for name in names})
+    result = TracedResult(
+        {name: dict(texts)[name] if name in _TEXTS else next(leaves) for name in names}
+    )
     object.__setattr__(result, _CODE, next(leaves))
     return result
 

@@ -1,28 +1,39 @@
 """``scipy.optimize.root``."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.optimize
 from scipy.optimize import OptimizeResult
 
-from jqn._loop import Status
+from jqn._loop import Result, Status
+from jqn._problem.modes import FIRST, NO_DERIVATIVE
 from jqn._problem.objective import as_tuple
-from jqn._scipy import systems
+from jqn._problem.options import checked_scalar
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._call import Call, require, sort_options, warn
+from jqn.optimize._door import door
 from jqn.optimize._functions import Function, as_array, as_vector, pose
 from jqn.optimize._result import code_of, make_result
+from jqn.optimize._solvers import naming_own, own_solver, solve
+from jqn.optimize._tolerances import FitRules, RootRules
+from jqn.solvers.least_squares import levenberg_marquardt
+from jqn.solvers.roots import broyden, newton_raphson
 
 _LIMITS: dict[Any, int] = dict.fromkeys([Status.MAX_ITERATIONS, Status.MAX_EVALUATIONS], 2)
-# For each method: its options with the names that `jqn.root` has, those with no effect, and codes.
+# For each method: its options with the names they go on under, those with no effect, and codes.
 _NONLINEAR = (
     {name: name for name in ("maxiter", "ftol", "fatol", "xtol", "xatol", "disp")}
     | {"nit": "maxiter"},
     ("tol_norm", "line_search", "jac_options"),
     {**_LIMITS, None: 2},
 )
-_METHODS: dict[str, Any] = dict.fromkeys(systems.SCIPYS_FINDERS, _NONLINEAR) | {
+_BY_UPDATES = "broyden1 broyden2 anderson linearmixing diagbroyden excitingmixing"
+_METHODS: dict[str, Any] = dict.fromkeys(_BY_UPDATES.split(), _NONLINEAR) | {
+    "krylov": _NONLINEAR,
     "hybr": (
         {name: name for name in ("xtol", "maxfev", "col_deriv")},
         ("band", "eps", "factor", "diag"),
@@ -40,10 +51,15 @@ _METHODS: dict[str, Any] = dict.fromkeys(systems.SCIPYS_FINDERS, _NONLINEAR) | {
         {**_LIMITS, None: 2},
     ),
 }
+_OWN = {newton_raphson: "hybr", broyden: "broyden1"}  # the method whose fields each returns
+_TOLERANCES = "xtol xatol ftol fatol"
+_BROYDEN_FATOL = float(np.finfo(float).eps) ** (1 / 3)  # scipy's default
 _LARGEST_DIFFERENCED = 1000  # A larger function on the host gets Broyden's method for "krylov".
 
 
+@door(scipy.optimize.root, "x0", naming_own(_METHODS))
 def root(
+    call: Call,
     fun: Callable[..., Any],
     x0: Any,
     args: Any = (),
@@ -58,12 +74,28 @@ def root(
     `jqn.newton_raphson` serves "hybr", "lm" and "krylov", and `jqn.broyden` the other methods. With
     more residuals than unknowns, "lm" fits them by `jqn.levenberg_marquardt`.
 
+    >>> import jax.numpy as jnp
     >>> from jqn.optimize import root
-    >>> result = root(lambda x: x**3 - 8, 1.0)
-    >>> result.x.round(6).tolist(), result.status
+    >>> result = root(lambda x: jnp.exp2(x) - 4, 1.0)
+    >>> result.x.round(3).tolist(), result.status
     ([2.0], 1)
     """
-    name = method.lower()
+    return find_root(call, fun, x0, args, method, jac, tol, callback, options)
+
+
+def find_root(
+    call: Call,
+    fun: Any,
+    x0: Any,
+    args: Any,
+    method: Any,
+    jac: Any,
+    tol: Any,
+    callback: Any,
+    options: Mapping[str, Any] | None,
+) -> OptimizeResult:
+    method = _OWN.get(own_solver(method, _METHODS), method)  # type: ignore[arg-type]
+    name = str(method).lower()
     require(name in _METHODS, f"Unknown solver {method}")
     names, tuning, codes = _METHODS[name]
     options = sort_options(
@@ -82,65 +114,82 @@ def root(
     if jac not in (None, False) and not is_minpack:
         warn(f"Method {method} does not use the jacobian (jac).", RuntimeWarning)
 
-    with Call(x0) as call:
-        x0 = call.array(x0)
-        shape, x0 = (x0.size,) if is_minpack else x0.shape, x0.reshape(-1)
+    x0 = call.array(x0, "x0")
+    fun, jac = call.unwrap(fun, jac)
+    shape, x0 = (x0.size,) if is_minpack else x0.shape, x0.reshape(-1)
 
-        def shaped(function: Any) -> Any:
-            def on_flat(x: Any, *args: Any) -> Any:
-                return function(x.reshape(shape), *args)
+    def shaped(function: Any) -> Any:
+        @functools.wraps(function, updated=())
+        def on_flat(x: Any, *args: Any) -> Any:
+            return function(x.reshape(shape), *args)
 
-            on_flat.__name__ = getattr(function, "__name__", "fun")
-            return on_flat if callable(function) else function
+        return on_flat if callable(function) else function
 
-        def as_jacobian(output: Any, xp: Any) -> Any:
-            matrix = xp.atleast_2d(as_array(output, xp))
-            matrix = matrix.T if is_transposed else matrix
-            fits = matrix.shape[1:] == (x0.size,) and (name == "lm" or len(matrix) == x0.size)
-            require(
-                fits, f"The Jacobian has shape {matrix.shape}, for {x0.size} unknowns.", TypeError
-            )
-            return matrix
+    def as_jacobian(output: Any, xp: Any) -> Any:
+        matrix = xp.atleast_2d(as_array(output, xp))
+        matrix = matrix.T if is_transposed else matrix
+        fits = matrix.shape[1:] == (x0.size,) and (name == "lm" or len(matrix) == x0.size)
+        require(fits, f"The Jacobian has shape {matrix.shape}, for {x0.size} unknowns.", TypeError)
+        return matrix
 
-        drops_jac = jac is True and not is_minpack
-        value = Function(
-            shaped(fun), (lambda pair, xp: as_vector(pair[0], xp)) if drops_jac else as_vector
-        )
-        has_jac = is_minpack and (jac is True or callable(jac))
-        posed = pose(
-            call, x0, as_tuple(args), value, Function(shaped(jac), as_jacobian) if has_jac else None
-        )
-        size, observe = posed.output.size, None
-        fits = size == x0.size or (name == "lm" and size > x0.size)
-        require(fits, f"fun returns {size} residuals for {x0.size} unknowns.", TypeError)
-        if callback is not None and not is_minpack:
-            observe = callbacks.in_scipys_form(call, lambda at: callback(at.x, at.fun))
-        if size > x0.size:
-            result = systems.least_squares(posed.fun, x0, posed.jac, **for_fit, **options)
-        else:
-            if name == "krylov" and not posed.is_traced:  # Its products would form the Jacobian.
-                name = "hybr" if size <= _LARGEST_DIFFERENCED else "broyden1"
-            result = systems.root(posed.fun, x0, (), name, posed.jac, None, observe, options)
-            # MINPACK updates its Jacobian from the values, and so forgives one that is wrong.
-            if has_jac and call.is_plain and int(result.status) == Status.NO_PROGRESS:
-                values = (lambda x: posed.fun(x)[0]) if posed.jac is True else posed.fun
-                again = systems.root(values, x0, method="broyden", options=options)
-                result = again if again.success else result
-        fields = {"status": code_of(call, result.status, codes, 1), "fun": result.fun}
-        fields |= {
-            "x": call.fetched(result.x).reshape(shape),
-            "method": method.lower(),
-            "nit": result.nit,
-        }
-        fields |= {"nfev": posed.calls(0, result.nfev)} | (
-            {"njev": posed.calls(1, result.nfev)} if has_jac else {}
-        )
-        if is_minpack:
-            fields |= _factors(call, result, name)
-        found = make_result(call, result, **fields)
+    drops_jac = jac is True and not is_minpack
+    value = Function(
+        shaped(fun),
+        (lambda pair, xp: as_vector(pair[0], xp)) if drops_jac else as_vector,
+        FIRST if name in ("hybr", "lm", "krylov") else NO_DERIVATIVE,
+    )
+    has_jac = is_minpack and (jac is True or callable(jac))
+    posed = pose(
+        call, x0, as_tuple(args), value, Function(shaped(jac), as_jacobian) if has_jac else None
+    )
+    size, observe = posed.output.size, None
+    fits = size == x0.size or (name == "lm" and size > x0.size)
+    require(fits, f"fun returns {size} residuals for {x0.size} unknowns.", TypeError)
+    if callback is not None and not is_minpack:
+        observe = callbacks.for_solver(call, lambda at: callback(at.x, at.fun))
+    if size > x0.size:
+        rules = FitRules.as_option(for_fit | {"xtol": options.pop("xtol", None)})
+        result = solve(levenberg_marquardt, posed.fun, x0, options | {"jac": posed.jac}, rules)
+    else:
+        if name == "krylov" and not posed.is_traced:  # Its products would form the Jacobian.
+            name = "hybr" if size <= _LARGEST_DIFFERENCED else "broyden1"
+        result = _solve(name, posed.fun, x0, options | {"jac": posed.jac, "callback": observe})
+        # MINPACK updates its Jacobian from the values, and so forgives one that is wrong.
+        if has_jac and call.is_plain and int(result.status) == Status.NO_PROGRESS:
+            values = (lambda x: posed.fun(x)[0]) if posed.jac is True else posed.fun
+            again = _solve("broyden1", values, x0, options)
+            result = again if again.success else result
+    fields = {"status": code_of(call, result.status, codes, 1), "fun": result.fun}
+    fields |= {
+        "x": call.fetched(result.x).reshape(shape),
+        "method": method.lower(),
+        "nit": result.nit,
+    }
+    fields |= {"nfev": posed.calls(0, result.nfev)} | (
+        {"njev": posed.calls(1, result.nfev)} if has_jac else {}
+    )
+    if is_minpack:
+        fields |= _factors(call, result, name)
+    found = make_result(call, result, **fields)
     if is_shown and call.is_plain:
         print(found.message)
     return found
+
+
+def _solve(name: str, fun: Any, x0: Any, options: Mapping[str, Any]) -> Result:
+    solver, options = newton_raphson if name in ("hybr", "lm", "krylov") else broyden, dict(options)
+    if name == "krylov":
+        options["matrix_free"] = True
+    given = {key: options.pop(key) for key in _TOLERANCES.split() if key in options}
+    if given.keys() == {"fatol"}:
+        options["ftol"] = given.pop("fatol")
+    if "ftol" in given:
+        ftol = checked_scalar("ftol", given["ftol"], 0)
+        if given.keys().isdisjoint({"fatol", "xtol"}):
+            given["residual"] = _BROYDEN_FATOL if solver is broyden else ftol
+        # The loop keeps the first residuals' size times that of x0.
+        given["ftol"] = ftol / abs(jax.lax.stop_gradient(x0)).max(initial=1)
+    return solve(solver, fun, x0, options, RootRules.as_option(given))
 
 
 def _factors(call: Call, result: Any, name: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from scipy.optimize import RootResults
 from jqn._loop import Result, Status
 from jqn._loop.status import is_success
 from jqn._problem.layout import is_known
-from jqn._scipy.calls import unpacked
+from jqn._problem.objective import as_tuple
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, given, require, warn
 from jqn.optimize._functions import Function, as_scalar, pose
@@ -71,8 +71,8 @@ def in_bracket(
     require(maxiter is None or maxiter >= 0, "maxiter must be >= 0")
     require(xtol is None or xtol > 0, f"xtol too small ({xtol} <= 0)")
     require(rtol is None or rtol >= LEAST_RTOL, f"rtol too small ({rtol} < {LEAST_RTOL:g})")
-    a, b = (call.array(end).reshape(()) for end in ends)
-    posed = pose(call, a, unpacked(args, f), Function(f, as_scalar))
+    a, b = (call.array(end, "The bracket").reshape(()) for end in ends)
+    posed = pose(call, a, as_tuple(args), Function(f, as_scalar))
     xp = namespace(a, b, xtol, rtol)
     nearest = xp.where(a * b > 0, xp.minimum(abs(a), abs(b)), 0)
     width = (0 if xtol is None else xtol) + (0 if rtol is None else rtol) * nearest

@@ -188,3 +188,54 @@ def test_a_float_in_args_keeps_its_digits_with_x64_off():
         fun = jqn.external(lambda x, day: seen.add(day) or x**2)
         jqn.nelder_mead.run(fun, 1.0, (2459000.123,), maxfev=3)
     assert seen == {2459000.123}
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_it_gets_the_callers_own_args(transform):
+    weights, log, counts = {"z": 1.0, "a": 2.0, 0: 3}, [], np.zeros(1)
+    stamp = np.array([1_700_000_000_001])
+
+    @jqn.external
+    def fun(x, *args):
+        assert all(a is b for a, b in zip(args, (weights, log, counts, stamp), strict=True))
+        log.append(x)
+        counts[0] += 1
+        return np.sum((x - list(args[0].values())) ** 2)
+
+    with jax.enable_x64(False):
+        solve = transform(lambda: jqn.lbfgs.run(fun, np.zeros(3), (weights, log, counts, stamp)))
+        for _ in range(2):
+            result = solve()
+    assert_allclose(result.x, [1, 2, 3], atol=1e-5)
+    assert len(log) == counts[0] == 2 * result.nfev
+
+
+def test_a_dict_of_traced_arrays_keeps_its_order_and_new_data_compile_nothing(compilations):
+    fun = jqn.external(lambda x, parts: np.concatenate([x - a for a in parts.values()]))
+
+    def solve(first, second):
+        return jqn.levenberg_marquardt.run(fun, np.zeros(1), ({"z": first, "a": second},)).fun
+
+    assert_allclose(jax.jit(lambda a: solve(a, np.array([3.0])))(np.ones(1)), [1, -1])
+    solve(np.ones(1), np.zeros(1))
+    before = compilations()
+    assert_allclose(solve(np.ones(1), np.full(1, 5.0)), [2, -2])
+    assert compilations() == before
+    assert solve(np.ones(1), np.ones(2)).shape == (3,)
+
+
+@pytest.mark.parametrize("wrap", [jqn.external, None])
+def test_a_jacobian_is_read_by_rows(wrap):
+    def solve(matrix, jac):
+        fun, given = (lambda x: matrix @ x - 1), (lambda x: jac)
+        if wrap:
+            return jqn.levenberg_marquardt.run(wrap(fun, given), np.zeros(2))
+        return jqn.levenberg_marquardt.run(fun, np.zeros(2), jac=given)
+
+    tall = np.array([[1.0, 5], [0, 1], [2, 3]])
+    for matrix in (tall, tall[:2]):
+        for rows in (list(matrix), matrix.tolist(), tuple(matrix)):
+            assert_allclose(solve(matrix, rows).jac, matrix)
+    for wrong in (tall.T, list(tall.T), tall.ravel()):
+        with pytest.raises(ValueError, match=r"jac (returns|must return)"):
+            solve(tall, wrong)

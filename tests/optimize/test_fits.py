@@ -7,8 +7,8 @@ import scipy.optimize
 import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jqn import levenberg_marquardt, optimize
-from jqn.optimize import OptimizeWarning, TracingWarning, curve_fit
+from jqn import external, levenberg_marquardt, optimize
+from jqn.optimize import OptimizeWarning, curve_fit
 
 RANDOM = np.random.default_rng(0)
 T = np.arange(12.0)
@@ -48,8 +48,7 @@ def test_curve_fit_agrees_with_scipy(call):
 
 
 def test_a_numpy_model_and_the_full_output():
-    with pytest.warns(TracingWarning, match="numpy_decay"):
-        ours = curve_fit(numpy_decay, T, Y, P0, full_output=True)
+    ours = curve_fit(external(numpy_decay), T, Y, P0, full_output=True)
     theirs = scipy.optimize.curve_fit(numpy_decay, T, Y, P0, full_output=True, **TIGHT)
     assert_same_fit(ours, theirs)
     assert (ours[2].keys(), ours[4] in (1, 2, 3, 4)) == (theirs[2].keys(), True)
@@ -72,7 +71,7 @@ def test_data_comes_as_it_is():
         for ours, theirs in zip(curve_fit(decay, *data, P0, **options), clean, strict=True):
             assert_array_equal(ours, theirs)
     with pytest.raises(ValueError, match="nan_policy"):
-        curve_fit(decay, table.t, table.y, P0)
+        curve_fit(decay, table.t, table.y, jnp.array(P0))
 
 
 @pytest.mark.parametrize("sigma", [1 + T, COVARIANCE])
@@ -99,18 +98,18 @@ def test_it_raises_and_warns_where_scipy_does():
     with pytest.raises(RuntimeError, match="Optimal parameters not found"):
         curve_fit(decay, T, Y, P0, maxfev=2)
     with pytest.warns(OptimizeWarning, match="could not be estimated"):
-        assert np.isinf(curve_fit(lambda t, a, b: (a + b) * t, T, Y)[1]).all()
+        assert np.isinf(curve_fit(lambda t, a, b: (a + b) * jnp.asarray(t), T, Y)[1]).all()
 
 
 def cube_root_loss(z):
-    return np.stack([3 * np.cbrt(1 + z) - 3, (1 + z) ** (-2 / 3), -2 / 3 * (1 + z) ** (-5 / 3)])
+    return jnp.stack([3 * jnp.cbrt(1 + z) - 3, (1 + z) ** (-2 / 3), -2 / 3 * (1 + z) ** (-5 / 3)])
 
 
 @pytest.mark.parametrize("loss", ["linear", "cauchy", cube_root_loss])
-@pytest.mark.filterwarnings("ignore::jqn.optimize.TracingWarning")
 def test_least_squares_has_scipys_fields(loss):
     call = {"bounds": (0, [45, 1, 9]), "loss": loss, "f_scale": 2.0}
     ours = optimize.least_squares(lambda p: decay(T, *p) - Y, P0, **call)
+    call["loss"] = (lambda z: np.array(loss(z))) if callable(loss) else loss
     theirs = scipy.optimize.least_squares(
         lambda p: numpy_decay(T, *p) - Y, P0, **call, **TIGHT, gtol=1e-14
     )
@@ -127,8 +126,7 @@ def test_a_sparse_numpy_function_takes_a_few_calls_for_each_jacobian():
         return (3 - x) * x + 1 - np.append(0, x[:-1]) - 2 * np.append(x[1:], 0)
 
     pattern = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(6000, 6000))
-    with pytest.warns(TracingWarning):
-        result = optimize.least_squares(fun, -np.ones(6000), jac_sparsity=pattern)
+    result = optimize.least_squares(external(fun), -np.ones(6000), jac_sparsity=pattern)
     assert (result.success, scipy.sparse.issparse(result.jac), len(calls) < 200) == (
         True,
         True,
@@ -146,10 +144,10 @@ def test_linear_problems_agree_with_scipy(shape):
             random.normal(size=shape[0]),
         )
         A[:, 0] *= seed % 2
-        (x, norm), (_, least) = optimize.nnls(A, b), scipy.optimize.nnls(A, b)
+        (x, norm), (_, least) = optimize.nnls(jnp.array(A), b), scipy.optimize.nnls(A, b)
         assert x.min() >= 0
         assert_allclose([norm, np.linalg.norm(A @ x - b)], least, atol=1e-9)
-        ours = optimize.lsq_linear(A, b, (-0.1, 1))
+        ours = optimize.lsq_linear(jnp.array(A), b, (-0.1, 1))
         assert ours.success
         assert ours.cost <= scipy.optimize.lsq_linear(A, b, (-0.1, 1), "bvls").cost + 1e-9
 
@@ -157,7 +155,7 @@ def test_linear_problems_agree_with_scipy(shape):
 def test_linprog_agrees_with_highs():
     call = {"A_ub": [[-3, 1, 0], [1, 2, 1]], "b_ub": [6, 4], "A_eq": [[0, 1, 1]], "b_eq": [-1]}
     call["bounds"] = [(None, None), (-3, None), (0, 5)]
-    ours, theirs = (m.linprog([-1, 4, 0], **call) for m in (optimize, scipy.optimize))
+    ours, theirs = (m.linprog(jnp.array([-1, 4, 0]), **call) for m in (optimize, scipy.optimize))
     assert (ours.status, ours.success) == (0, True)
     for name in ("x", "fun", "slack", "con"):
         assert_allclose(ours[name], theirs[name], atol=1e-9)
@@ -167,13 +165,13 @@ def test_linprog_agrees_with_highs():
         jax.grad(lambda c: optimize.linprog(c, **call).fun)(jnp.array([-1.0, 4, 0])), theirs.x
     )
     failures = [
-        optimize.linprog([1], [[1]], [-1]),
-        optimize.linprog([-1]),
-        optimize.linprog([1], bounds=(2, 1)),
+        optimize.linprog(jnp.ones(1), [[1]], [-1]),
+        optimize.linprog(-jnp.ones(1)),
+        optimize.linprog(jnp.ones(1), bounds=(2, 1)),
     ]
     assert [(result.status, result.x) for result in failures] == [(2, None), (3, None), (2, None)]
-    with pytest.warns(OptimizeWarning, match="scipy solves"):
-        assert optimize.linprog([-1], [[2]], [5], integrality=1).x == 2
+    with pytest.warns(optimize.TracingWarning, match="no integer"):
+        assert optimize.linprog(-jnp.ones(1), [[2]], [5], integrality=1).x == 2
 
 
 def test_a_table_a_column_vector_and_traced_bounds():
@@ -184,7 +182,7 @@ def test_a_table_a_column_vector_and_traced_bounds():
     with pytest.raises(ValueError, match="12 values, for 11 points"):
         curve_fit(decay, T, Y[1:], P0)
     height = jax.jit(lambda most: curve_fit(decay, T, Y, P0, bounds=(0, [most, 1, 9]))[0][0])
-    assert height(45.0) == 45
+    assert 0 < 45 - height(45.0) < 2e-14  # As in scipy, "trf" stays inside.
 
 
 @pytest.mark.parametrize("front", ["curve_fit", "levenberg_marquardt"])
@@ -211,16 +209,16 @@ def test_a_covariance_has_a_gradient(front):
 
 def test_a_zero_in_sigma_is_named():
     with pytest.raises(ValueError, match="`sigma` holds a 0"):
-        curve_fit(decay, T, Y, P0, sigma=T)
+        curve_fit(decay, T, Y, jnp.array(P0), sigma=T)
 
 
-def test_dates_that_float32_cannot_hold_get_a_warning():
+def test_dates_that_float32_cannot_hold_are_refused():
     def fit(dates):
         return jax.eval_shape(lambda y: curve_fit(decay, dates, y, P0), Y)
 
     with jax.enable_x64(False):
         fit(T + 2000.1)
-        with pytest.warns(RuntimeWarning, match="rounds them to steps of 0.25"):
+        with pytest.raises(ValueError, match="xdata"):
             fit(T + 2460000.1)
     fit(T + 2460000.1)
 
@@ -241,7 +239,7 @@ DATES = 2460000.01 + np.linspace(0, 0.1, 12)
     ],
     ids=["few", "first missing", "last missing", "one row", "two rows", "two columns"],
 )
-def test_such_dates_get_the_warning_in_any_layout(dates):
+def test_such_dates_are_refused_in_any_layout(dates):
     size = max(dates.shape)
 
     def line(x, slope):
@@ -250,5 +248,5 @@ def test_such_dates_get_the_warning_in_any_layout(dates):
     def fit(y):
         return curve_fit(line, dates, y, [1.0], nan_policy="omit")
 
-    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="steps of 0.25"):
+    with jax.enable_x64(False), pytest.raises(ValueError, match="xdata"):
         jax.eval_shape(fit, np.ones(size))

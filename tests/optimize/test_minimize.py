@@ -1,10 +1,7 @@
-"""`jqn.optimize.minimize`, and what all its functions do with the caller's."""
+"""`jqn.optimize.minimize` and the global searches."""
 
 import inspect
-import os
 import pickle
-import subprocess
-import sys
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +42,7 @@ def test_any_other_name_is_scipys_own():
 @pytest.mark.parametrize("method", METHODS)
 def test_every_method_gives_scipys_answer_fields_and_types(method):
     def fun(x):
-        return (x[0] - 1) ** 2 + 3 * (x[1] - x[0]) ** 2 + (x[0] - 1) ** 4
+        return jnp.square(x[0] - 1) + 3 * (x[1] - x[0]) ** 2 + (x[0] - 1) ** 4
 
     takes, call = METHODS[method].takes.split(), {}
     call |= {"jac": jax.jit(jax.grad(fun))} if "jac" in takes else {}
@@ -92,116 +89,12 @@ def test_the_same_call_works_under_jit_vmap_and_grad():
     assert type(pickle.loads(pickle.dumps(batch))) is OptimizeResult
 
 
-def test_it_works_in_float64_with_x64_off():
-    script = """
-import jax, jax.numpy as jnp, jqn
-def in_a_scan(x):
-    return jax.lax.scan(lambda total, a: (total + (a - 3) ** 2, None), zero, x)[0]
-zero = jnp.zeros(())
-result = jqn.optimize.minimize(lambda x: (x[0] - 1 - 1e-10) ** 2, [0], tol=1e-15)
-print(result.x.dtype, abs(result.x[0] - 1 - 1e-10) < 1e-14, jnp.ones(1).dtype)
-print(jqn.optimize.minimize(in_a_scan, [0]).x.round(3))
-"""
-    output = subprocess.check_output(
-        [sys.executable, "-Werror", "-c", script], text=True, env=os.environ
-    )
-    assert output == "float64 True float32\n[3.]\n"
-
-
-def test_a_numpy_function_warns_once_and_a_new_one_compiles_nothing(compilations):
-    def solve(shift):
-        with pytest.warns(TracingWarning, match=r"jax\.numpy") as caught:
-            result = minimize(lambda x: scipy.optimize.rosen(x - shift), START, method="L-BFGS-B")
-        assert [warning.filename for warning in caught] == [__file__]
-        assert_allclose(result.x, 1 + shift, atol=1e-5)
-
-    solve(0.0)
-    before = compilations()
-    solve(1.0)
-    assert compilations() == before
-
-
 def test_a_numpy_function_works_under_vmap():
     def solve(centre):
         return minimize(lambda x, c: np.sum(np.cosh(x - c)), [0.0], (centre,), "L-BFGS-B").x[0]
 
     with pytest.warns(TracingWarning):
         assert_allclose(jax.vmap(solve)(np.array([1.0, 2.0])), [1, 2], atol=1e-6)
-
-
-COUNT = 0
-
-
-def counting_globally(x):
-    global COUNT
-    COUNT += 1
-    return rosenbrock(x)
-
-
-class Recorder:
-    def __init__(self):
-        self.seen = {"points": []}
-
-    def note(self, x):
-        self.seen["points"].append(x)
-
-    def __call__(self, x):
-        self.note(x)
-        return (x[0] - 1) ** 2
-
-
-@pytest.mark.filterwarnings("ignore::jqn.optimize.TracingWarning")
-def test_no_side_effect_is_frozen(capsys):
-    recorder, counts, random = Recorder(), np.zeros(1), np.random.default_rng(0)
-
-    def solve(fun, *args):
-        return minimize(fun, START, args, "Nelder-Mead", options={"maxfev": 30})
-
-    def counting(x, counts):
-        counts += 1
-        return x[0] ** 2
-
-    def printing(x):
-        print("at", x)
-        return x[0] ** 2
-
-    assert solve(counting_globally).nfev == COUNT == 30
-    assert solve(counting, counts).nfev == counts[0] == 30
-    assert solve(recorder).nfev == len(recorder.seen["points"]) == 30
-    assert {type(point) for point in recorder.seen["points"]} == {np.ndarray}
-    assert solve(printing).nfev == capsys.readouterr().out.count("at [") == 30
-    solve(lambda x: x[0] ** 2 + random.random())
-    assert random.random() == np.random.default_rng(0).random(31)[-1]
-    for noise in (np.random.rand, lambda: np.random.default_rng().random()):
-        with pytest.warns(TracingWarning, match="random numbers"):
-            solve(lambda x, noise=noise: x[0] ** 2 + noise())
-
-
-def test_a_cache_is_no_side_effect_and_under_jit_one_is_named():
-    cache = {}
-    assert minimize(lambda x: (x[0] - cache.setdefault("centre", 2.0)) ** 2, [0.0]).success
-    with pytest.warns(TracingWarning, match="they are lost"):
-        jax.eval_shape(lambda: minimize(Recorder(), [0.0]).x)
-
-
-def test_tracing_hides_no_error_and_no_branch():
-    def guarded(x):
-        try:
-            return np.cosh(x[0] - 2)
-        except Exception:
-            return 1e10
-
-    def in_place(x):
-        y = x.copy()
-        view = y[:1]
-        view *= 2
-        return (y[0] - 4) ** 2
-
-    for fun in (guarded, in_place):
-        with pytest.warns(TracingWarning, match="another value"):
-            assert_allclose(minimize(fun, [0.0]).x, 2, atol=1e-6)
-    with pytest.raises(IndexError):
-        minimize(lambda x: x[0] ** 2 + x[2] ** 2, START)
 
 
 def test_options_have_scipys_meaning_or_warn():
@@ -214,7 +107,7 @@ def test_options_have_scipys_meaning_or_warn():
     with pytest.warns(OptimizeWarning, match="No effect.*: eps"):
         minimize(rosenbrock, START, options={"eps": 1e-3})
     with pytest.warns(OptimizeWarning, match="Unknown solver options: maxitr"):
-        minimize(rosenbrock, START, options={"maxitr": 3})
+        minimize(rosenbrock, jnp.array(START), options={"maxitr": 3})
     with pytest.warns(RuntimeWarning, match="cannot handle bounds"):
         minimize(rosenbrock, START, method="BFGS", bounds=[(0, 1)] * 2)
 
@@ -244,5 +137,7 @@ def test_basinhopping_with_hooks_and_evolution_with_constraints():
     assert (len(seen), round(result.x[0], 6)) == (41, 1)
     limit = optimize.LinearConstraint([1, 1], ub=3.5)
     options = {"constraints": limit, "integrality": [True, False], "polish": False, "rng": 0}
-    result = optimize.differential_evolution(lambda x: -2 * x[0] - x[1], [(0, 5)] * 2, **options)
+    result = optimize.differential_evolution(
+        lambda x: -jnp.dot(x, jnp.array([2, 1])), [(0, 5)] * 2, **options
+    )
     assert_allclose(result.x, [3, 0.5], atol=1e-9)

@@ -7,14 +7,14 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-from jqn import optimize
+import jqn
 from jqn.optimize import minimize_scalar
 
 
 @pytest.mark.parametrize("call", [{}, {"bracket": (0, 1, 9)}, {"bounds": (-3, 9)}])
 def test_it_takes_no_derivative(call):
     def solve(a):
-        return minimize_scalar(lambda x: abs(jax.lax.stop_gradient(x) - a), **call).x
+        return minimize_scalar(lambda x: jnp.abs(jax.lax.stop_gradient(x) - a), **call).x
 
     assert_allclose([solve(2.5), jax.jit(solve)(2.5)], 2.5, atol=1e-7)
 
@@ -68,11 +68,10 @@ def test_it_reaches_rounding_level_in_any_units(dtype, is_bounded):
 
 
 def test_a_bound_is_reached_but_never_evaluated():
-    with pytest.warns(optimize.TracingWarning):
-        result = minimize_scalar(lambda x: math.log(x) - 2 * math.log(x / (1 + x)), bounds=(0, 1e3))
+    fun = jqn.external(lambda x: math.log(x) - 2 * math.log(x / (1 + x)))
+    result = minimize_scalar(fun, bounds=(0, 1e3))
     assert_allclose(result.x, 1, atol=1e-7)
-    with pytest.warns(optimize.TracingWarning):
-        result = minimize_scalar(lambda x: math.exp(math.log(x - 1)), bounds=(1, 4))
+    result = minimize_scalar(jqn.external(lambda x: math.exp(math.log(x - 1))), bounds=(1, 4))
     assert result.success
     assert 0 < result.x - 1 < 1e-15
     assert minimize_scalar(jnp.cos, bounds=(2, 2)).x == 2
@@ -123,4 +122,4 @@ def test_the_derivative_of_a_minimum_inside_the_bounds_and_on_one():
     ],
 )
 def test_no_minimum_is_no_success(fun, call):
-    assert not minimize_scalar(fun, **call).success
+    assert not minimize_scalar(lambda x: fun(jnp.asarray(x)), **call).success

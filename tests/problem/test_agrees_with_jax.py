@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 import jqn
 from jqn._loop.callback import Callback
 from jqn._problem.program import trace
-from jqn._scipy.calls import ScipyCallback
 from tests.objectives import bowl
 
 
@@ -36,16 +35,16 @@ class Watcher:
 def test_equal_callbacks_each_get_their_own_calls(compilations):
     first, second = Recorder(), Recorder()
     for recorder in (first, second):
-        result = jqn.minimize(lambda x: jnp.cosh(x - 1), 0.0, callback=recorder)
+        result = jqn.lbfgs.run(lambda x: jnp.cosh(x - 1), 0.0, callback=recorder)
         assert len(recorder.seen) == result.nit > 0
     before = compilations()
-    jqn.minimize(lambda x: jnp.cosh(x - 1), 0.0, callback=first)
+    jqn.lbfgs.run(lambda x: jnp.cosh(x - 1), 0.0, callback=first)
     assert compilations() == before
 
 
 @pytest.mark.quick
-@pytest.mark.parametrize("wrap", [Callback.parse, lambda f: Callback(ScipyCallback.of(f, "x"))])
-def test_a_callback_is_known_by_its_identity(wrap):
+def test_a_callback_is_known_by_its_identity():
+    wrap = Callback.parse
     recorder, seen = Recorder(), []
     for make in (Recorder, lambda: Watcher(np.zeros(2)), lambda: Recorder().__call__):
         assert wrap(make()) != wrap(make())

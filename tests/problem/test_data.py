@@ -1,7 +1,5 @@
 """Data is taken as people hold it, and a request that cannot fit is refused."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jqn
 from jqn._batching import memory
-from jqn._problem.objective import trace_on_data
-from jqn._scipy.constraints import from_objects
+from jqn._problem.data import trace_on_data
 
 T, Y = np.arange(4.0), np.array([1.0, 3, 5, 8])
 TABLE = pd.DataFrame({"t": T, "y": Y, "name": list("abcd")}, index=[7, 5, 3, 1])
@@ -65,12 +62,18 @@ def test_every_form_gives_the_program_of_plain_arrays(name):
         assert traced(lambda form=form: CALLS[name](form)) == expected
 
 
-def test_the_front_doors_take_every_form(compilations):
+def test_scipys_functions_take_every_form(compilations):
     def solve(f):
         bounds = f([-9.0, -9]), f([9.0, 2])
-        fit = jqn.least_squares(line, f([0.0, 1]), bounds=bounds, args=(f(T),), kwargs={"y": f(Y)})
+        fit = jqn.optimize.least_squares(
+            lambda *a, y: jnp.asarray(line(*a, y)),
+            f([0.0, 1]),
+            bounds=bounds,
+            args=(f(T),),
+            kwargs={"y": f(Y)},
+        )
         box = scipy.optimize.Bounds(*bounds)
-        least = jqn.minimize(loss, f([0.0, 1]), (f(T), f(Y)), bounds=box)
+        least = jqn.optimize.minimize(loss, f([0.0, 1]), (f(T), f(Y)), bounds=box)
         return fit.x, least.x
 
     expected = solve(np.asarray)
@@ -81,14 +84,14 @@ def test_the_front_doors_take_every_form(compilations):
     assert compilations() == before
 
 
-@pytest.mark.quick
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_a_constraint_takes_every_form(form):
     given = [
         {"type": "ineq", "fun": lambda p, most: most - p, "args": (form([9.0, 2]),)},
-        scipy.optimize.NonlinearConstraint(lambda p: p, form([1.0, 2]), np.inf),
+        scipy.optimize.NonlinearConstraint(lambda p: p, form([1.0, -9]), np.inf),
     ]
-    assert_allclose(from_objects(given)["ineq"](jnp.ones(2)), [8, 1, 0, -1])
+    result = jqn.optimize.minimize(lambda p: p[0] - p[1], jnp.ones(2), constraints=given)
+    assert_allclose(result.x, [1, 2])
 
 
 def test_multistart_takes_a_table_of_starts():
@@ -102,8 +105,7 @@ def test_multistart_takes_a_table_of_starts():
     ("fun", "data"),
     [
         (lambda p, table: line(p, table["t"].to_numpy(), table.loc[:, "y"].values), TABLE),
-        (lambda p, table: line(p, table["t"], table.y.values), TABLE),
-        (lambda p, table: line(p, table[:, 0], table[:, 1]), TABLE[["t", "y"]]),
+        (lambda p, table: line(p, table["t"], table.y), TABLE),
         (lambda p, table: table @ p - Y, pd.DataFrame({"one": True, "t": T})),
         (lambda p, named: line(p, T, Y) * named["one"], pd.Series({"one": 1.0})),
         (lambda p, data: line(p, **data), {"t": TABLE.t, "y": TABLE.y}),
@@ -117,6 +119,148 @@ def test_a_table_is_read_as_the_function_reads_it(fun, data):
     p = np.array([2.0, 3.0])
     function = trace_on_data(lambda args, p: jnp.asarray(fun(p, *args)), (data,), p)
     assert_allclose(function(p), line(p, T, Y))
+
+
+def trace_solve(fun, *args, x0=(0.0, 1.0), **options):
+    return jax.eval_shape(lambda: jqn.lbfgsb.init(fun, np.array(x0), args, **options).x)
+
+
+NUMBERS = TABLE[["t", "y"]]
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("fun", "args"),
+    [
+        (lambda p, X: jnp.sum(((X - X.mean()) / X.std() @ p) ** 2), (NUMBERS,)),
+        (lambda p, X: jnp.sum(X[:, 0] * p[0] ** 2), (NUMBERS,)),
+        (loss, (TABLE.t, TABLE.y.sort_index())),
+        (lambda p, t, y: (line(p, t, y) ** 2).sum(), (TABLE.t, TABLE.y.where(Y < 8))),
+        (lambda p, t, y: line(p, t, y).std() + p @ p, (TABLE.t, TABLE.y)),
+        (lambda p, t, y: loss(p, t / t.var(), y), (TABLE.t, TABLE.y)),
+        (lambda p, t, y: loss(p, t - t[1], y), (TABLE.t, TABLE.y)),
+        (lambda p, X: jnp.sum((X @ p)[1:] - (X @ p)[:-1]), (NUMBERS,)),
+        (lambda p, t, y: loss(p, t.rank(), y), (TABLE.t, TABLE.y)),
+    ],
+)
+def test_what_pandas_would_compute_otherwise_is_refused(fun, args):
+    with pytest.raises(ValueError, match=r"\.to_numpy\(\)"):
+        trace_solve(fun, *args)
+    with pytest.raises(ValueError, match=r"\.to_numpy\(\)"):
+        jqn.basinhopping.init(fun, np.ones(2), args, key=jax.random.key(0))
+
+
+@pytest.mark.quick
+def test_other_functions_of_the_callers_get_no_table_as_an_array():
+    options = {"batch_size": 2, "key": jax.random.key(0)}
+    for data in (NUMBERS, (TABLE.t, TABLE.y.sort_index())):
+        with pytest.raises(ValueError, match="to_numpy"):
+            jqn.sgd.init(lambda p, batch: p @ p, np.ones(2), data=data, **options)
+    prox = jqn.prox.projection(lambda v, X: v * X.mean(), NUMBERS)
+    with pytest.raises(ValueError, match="to_numpy"):
+        jqn.projected_gradient.init(lambda p: p @ p, np.ones(2), projection=prox)
+
+
+@pytest.mark.quick
+def test_a_dict_in_args_keeps_its_order():
+    function = trace_on_data(
+        lambda args, p: p * jnp.array(list(args[0].values())), ({"b": 1.0, "a": 2.0, 3: 4},), 1.0
+    )
+    assert_array_equal(function(1.0), [1, 2, 4])
+
+
+HIDDEN = np.ma.masked_equal([2.0, -999], -999)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("call", "name"),
+    [
+        (lambda: trace_solve(jnp.sum, bounds=(None, HIDDEN)), "bounds"),
+        (lambda: trace_solve(jnp.sum, bounds=(None, list(HIDDEN))), "bounds"),
+        (lambda: trace_solve(jnp.sum, x_scale=HIDDEN), "x_scale"),
+        (lambda: trace_solve(lambda p, y: jnp.sum(p - jnp.array(y)), HIDDEN), r"args\[0\]"),
+        (lambda: trace_solve(lambda p: jnp.sum(p - jnp.asarray(HIDDEN, float))), "HIDDEN"),
+        (lambda: jqn.lbfgs.run(jnp.sum, HIDDEN), "x0"),
+        (lambda: jqn.qp.run(np.eye(2), np.ones(2), G=np.eye(2), h=HIDDEN), "h"),
+        (lambda: jqn.qp.run(np.eye(2), HIDDEN), "q"),
+        (lambda: jqn.prox.box(None, HIDDEN), "prox"),
+    ],
+)
+def test_a_mask_is_not_dropped(call, name):
+    with pytest.raises(ValueError, match=rf"{name} .*masked"):
+        call()
+
+
+@pytest.mark.quick
+def test_a_mask_may_be_empty_or_be_used():
+    trace_solve(jnp.sum, bounds=(None, np.ma.masked_equal([1.0, 2], -999)))
+    trace_solve(lambda p, y: jnp.sum(jnp.where(y.mask, 0, p - y.data)), HIDDEN)
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x: x[2],
+        lambda x: x[-3],
+        jax.jit(lambda x: x[2]),
+        lambda x: x[np.array([1, 2])].sum(),
+        lambda x: x[jnp.array([-3, 1])].sum(),
+        lambda x: jnp.outer(x, x)[np.arange(2), np.arange(1, 3)].sum(),
+    ],
+)
+def test_an_index_beyond_x_raises(fun):
+    with pytest.raises(IndexError, match=r"index (2|-3) "):
+        trace_solve(fun)
+    trace_solve(fun, x0=np.ones(3))
+
+
+@pytest.mark.quick
+def test_an_index_may_be_clipped_on_purpose():
+    trace_solve(lambda x: x.at[2].get(mode="clip") + x.at[np.arange(3)].get(mode="clip").sum())
+
+
+def test_bounds_broadcast():
+    upper = np.arange(4.0)
+    result = jqn.lbfgsb.run(lambda x: jnp.sum((x - 9) ** 2), np.zeros((60, 4)), bounds=(0, upper))
+    assert_array_equal(result.x, np.tile(upper, (60, 1)))
+    with pytest.raises(ValueError, match=r"shape \(60,\) where x0 has \(60, 4\)"):
+        trace_solve(jnp.sum, x0=np.zeros((60, 4)), bounds=(0, np.ones(60)))
+    with pytest.raises(ValueError, match="ambiguous"):
+        trace_solve(jnp.sum, x0=np.zeros((2, 2)), bounds=[(0, 1), (2, 3)])
+
+
+@pytest.mark.quick
+def test_the_dtype_of_dates_is_named():
+    days = np.arange("2020-01-01", "2020-01-05", dtype="datetime64[D]")
+    for dates in (days, pd.Series(days)):
+        with pytest.raises(ValueError, match="datetime64"):
+            trace_solve(loss, dates, Y)
+    trace_solve(lambda p, t, y: loss(p, (t - t[0]) / np.timedelta64(1, "D"), y), days, Y)
+
+
+def test_a_result_keeps_its_dtype_after_x64_is_turned_off():
+    def misfit(p):
+        return line(p, T, Y)
+
+    least = jqn.lbfgs.run(lambda p: loss(p, T, Y), np.zeros(2), trace="x")
+    fit = jqn.levenberg_marquardt.run(misfit, np.zeros(2))
+    bounded = jqn.sqp.run(lambda p: loss(p, T, Y), np.zeros(2), ineq=lambda p: 2 - p)
+    errors = jqn.errors(lambda p: loss(p, T, Y), least)
+
+    def read():
+        fields = [(r.x, r.fun, r.jac, r.state.x) for r in (least, fit, bounded)]
+        fields += [least.trace, least.hess_inv.todense(), least.hess_inv @ np.ones(2)]
+        fields += [fit.cost, fit.covariance, bounded.multipliers, bounded.violation]
+        return jax.tree.leaves([fields, errors.std, errors.intervals()])
+
+    expected = read()
+    with jax.enable_x64(False):
+        found, text = read(), repr(fit)
+    assert text == repr(fit)
+    for a, b in zip(found, expected, strict=True):
+        assert_array_equal(a, b, strict=True)
 
 
 @pytest.mark.quick
@@ -142,35 +286,74 @@ def test_a_batch_that_cannot_fit_is_refused(monkeypatch):
         jax.vmap(lambda x0: jqn.lbfgs.run(jnp.cosh, x0, trace=True).x)(np.ones(10**6))
 
 
-DAYS = np.linspace(0, 30, 47)
+DAYS, RANDOM = np.linspace(0, 30, 47), np.random.default_rng(0)
+SPOILT = {
+    "dates": 2_460_000 + DAYS,
+    "one night": 2_460_000.4 + DAYS / 1000,
+    "a long watch": 2_460_000 + np.linspace(0, 1000, 20_000),
+    "two nights": 2_460_000.4 + DAYS / 1000 + 365 * (DAYS > 15),
+    "milliseconds": 1_700_000_000_000 + 86_400_000 * np.arange(47),
+    "seconds": 1_700_000_000 + np.arange(47),
+    "a scan of wavelengths": 6.5628e-7 + 1e-15 * DAYS,
+    "underflow": 1e-50 * (1 + DAYS),
+    "three": 1e8 + np.array([1.0, 0, 2]),
+    "a column": np.stack([DAYS, 2_460_000 + DAYS], 1),
+    "a row": np.stack([DAYS, 2_460_000 + DAYS]),
+    "pandas": pd.Series(1_700_000_000_000 + np.arange(47)),
+}
+ORDINARY = {
+    "years": 2000 + DAYS,
+    "whole days": 2_460_000.0 + np.arange(47),
+    "nearly equal": 1 + 1e-7 * DAYS,
+    "steps": np.diff(np.linspace(0, 1, 1000)),
+    "a wide range": 1e6 * DAYS,
+    "infinite": np.full(9, np.inf),
+    "a fine grid": np.linspace(0, 1, 10**6),
+    "pressures": 101_325 + 100 * RANDOM.normal(size=10**6),
+    "two long rows": RANDOM.normal(size=(2, 10**5)),
+    "saturating": 1e5 * (2 - np.exp(-10 * DAYS)),
+    "populations": RANDOM.integers(10**6, 2 * 10**9, 47),
+    "two parameters": np.array([1.0, 1.00001]),
+}
 
 
-def _trace_a_fit(times, given):
+def trace_in_float32(times, given):
     def misfit(x, times):
-        return jnp.sum(jnp.sin(x * times) ** 2)
+        return jnp.sum(jnp.sin(x * jnp.asarray(times)) ** 2)
 
     with jax.enable_x64(False):
         if given == "args":
-            return jax.eval_shape(lambda x: jqn.lbfgs.run(misfit, x, (times,)).x, 1.0)
-        return jax.eval_shape(lambda x: jqn.gauss_newton.run(lambda x: x * times, x).x, 1.0)
+            return trace_solve(misfit, times, x0=1.0)
+        return trace_solve(lambda x: misfit(x, times), x0=1.0)
 
 
-@pytest.mark.parametrize("given", ["args", "closure"])
-def test_dates_that_float32_rounds_get_a_warning(given):
-    dates = 2_460_000 + DAYS
-    tables = [np.stack([DAYS, dates], axis) for axis in (0, 1)]
-    for times in (dates, jnp.asarray(dates, np.float32), *tables):
-        with pytest.warns(RuntimeWarning, match="near 2.46e.06 .* steps of 0.25") as record:
-            _trace_a_fit(times, given)
-        assert record[0].filename == __file__
+@pytest.mark.quick
+@pytest.mark.parametrize(("given", "name"), [("args", r"args\[0\]"), ("closure", "times")])
+@pytest.mark.parametrize("times", SPOILT.values(), ids=SPOILT)
+def test_data_that_32_bits_spoil_are_refused(times, given, name):
+    with pytest.raises(ValueError, match=rf"{name}.*offset.*jax_enable_x64"):
+        trace_in_float32(times, given)
+    trace_solve(lambda x: jnp.sum(x * jnp.asarray(times)), x0=1.0)
 
 
-@pytest.mark.parametrize(
-    "times",
-    [2000 + DAYS, 2_460_000.0 + np.arange(47), 1 + 1e-7 * DAYS, 1e6 * DAYS, np.full(9, np.inf)],
-    ids=["years", "whole days", "nearly equal", "a wide range", "infinite"],
-)
-def test_data_that_float32_holds_get_none(times):
-    with warnings.catch_warnings(record=True, action="always") as record:
-        _trace_a_fit(times, "args")
-    assert not record
+@pytest.mark.quick
+@pytest.mark.parametrize("times", ORDINARY.values(), ids=ORDINARY)
+def test_ordinary_data_pass(times):
+    trace_in_float32(times, "args")
+
+
+@pytest.mark.quick
+def test_data_are_judged_as_they_reach_jax():
+    dates, stamps = SPOILT["dates"], SPOILT["milliseconds"]
+    with pytest.raises(ValueError, match="offset"):
+        trace_in_float32(jnp.asarray(dates, np.float32), "args")
+    with jax.enable_x64(False):
+        for times in (dates, stamps):
+            trace_solve(lambda x, t: jnp.sum(x * ((t - t[0]) / 1e3)), times, x0=1.0)
+        for fun in (lambda x: jnp.sum(x * (dates / 7)), jax.jit(lambda x: jnp.sum(x * stamps))):
+            with pytest.raises(ValueError, match="offset"):
+                trace_solve(fun, x0=1.0)
+        with pytest.raises(ValueError, match=r"in q,.*offset"):
+            jqn.qp.run(np.eye(3), SPOILT["three"], A=np.ones(3), b=1.0, bounds=(0, None))
+        with pytest.raises(ValueError, match=r"in data,.*offset"):
+            jqn.sgd.init(lambda x, t: x, 1.0, data=stamps, batch_size=2, key=jax.random.key(0))

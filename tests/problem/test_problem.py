@@ -174,10 +174,3 @@ def test_an_array_of_names_in_x0_is_held():
     result = lbfgs.run(lambda p: bowl(p["x"], CENTRE), {"x": X0, "names": names})
     assert list(result.x["names"]) == ["a", "b"]
     assert_allclose(result.x["x"], CENTRE, atol=1e-6)
-
-
-def test_an_index_beyond_x_gets_a_warning_at_the_callers_line():
-    with pytest.warns(RuntimeWarning, match="In fun: index 2 out of bounds") as caught:
-        result = lbfgs.run(lambda x: (x[0] - 1) ** 2 + (x[2] - 5) ** 2, [0.0, 0.0])
-    assert [warning.filename for warning in caught] == [__file__]
-    assert_allclose(result.x, [1, 5], atol=1e-6)

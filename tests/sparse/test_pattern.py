@@ -172,9 +172,11 @@ def test_pytrees_complex_numbers_and_a_batch():
     assert jacobians.shape == (2, 8, 8)
 
 
-def test_scipys_front_door_takes_the_pattern():
-    result = jqn.least_squares(tridiagonal, -np.ones(N), jac_sparsity=scipy.sparse.csr_array(BAND))
-    assert result.jac.nse == BAND.sum()
+def test_least_squares_takes_the_pattern():
+    result = jqn.optimize.least_squares(
+        tridiagonal, -jnp.ones(N), jac_sparsity=scipy.sparse.csr_array(BAND)
+    )
+    assert result.jac.nnz == BAND.sum()
     assert_allclose(tridiagonal(result.x), 0, atol=1e-9)
 
 

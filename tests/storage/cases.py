@@ -99,7 +99,7 @@ def others():
         "iterate": jqn.Iterate(x0, 1.0, x0, None, 2, 3),
         "starts": jqn.multistart(jqn.lbfgs, bowl, np.stack([x0, -x0]), args),
         "kkt": jqn.kkt(bowl, x0, args, ineq=circle, multipliers=([], 0.5)),
-        "minimize": jqn.minimize(bowl, x0, args, callback=id, options={"maxls": 9}),
+        # Format 1 has one more: jqn.minimize(bowl, x0, args, callback=id, options={"maxls": 9}).
     }
 
 

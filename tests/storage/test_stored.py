@@ -18,6 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jqn
 from jqn._storage import old_names
 from tests.objectives import bowl
+from tests.storage import front_doors
 from tests.storage.cases import CASES, FOLDER, TRANSFORMATIONS, optax_step, others, problem_for
 
 ARCHIVE = zipfile.ZipFile(io.BytesIO((FOLDER / "pickles.zip").read_bytes()))
@@ -109,6 +110,7 @@ def test_a_released_pickle_opens_before_jqn_is_imported():
 
 def test_the_other_results_open_whole():
     stored, now = released("others"), others()
+    assert_allclose(stored.pop("minimize").x, problem_for(CASES["lbfgs"])[1][0])
     assert jax.tree.structure(stored) == jax.tree.structure(now)
     assert stored["status"] is jqn.Status.STOPPED
     assert stored["result"].x["name"] == "held"
@@ -117,6 +119,37 @@ def test_the_other_results_open_whole():
     assert_allclose(stored["hess_inv"].todense(), same_iterates.hess_inv.todense(), rtol=1e-3)
     assert_allclose(stored["starts"].all.x, now["starts"].all.x)
     assert_allclose(stored["kkt"].error, now["kkt"].error)
+
+
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+@pytest.mark.parametrize("name", front_doors.SOLVES)
+def test_a_result_of_the_old_front_doors_opens_in_every_form(name, tmp_path):
+    solver, fun, options = front_doors.SOLVES[name]
+    with zipfile.ZipFile(front_doors.FOLDER / "front_doors.zip") as archive:
+        result, leaves = (pickle.loads(archive.read(name + end)) for end in ("", ".leaves"))
+    with zipfile.ZipFile(front_doors.FOLDER / "front_doors_orbax.zip") as archive:
+        archive.extractall(tmp_path)
+    with ocp.StandardCheckpointer() as store:
+        checkpoint = store.restore(tmp_path)[name]
+    assert result.success
+    assert_allclose(result.x, front_doors.CENTRE, atol=1e-5)
+    assert_same(jax.tree.leaves(result), leaves)
+    like = jax.eval_shape(lambda: solver.run(fun, front_doors.X0, **options))
+    for saved in (leaves, checkpoint):
+        restored = jqn.restore(saved, like)
+        assert_same(restored.state._loop, result.state._loop)
+        assert restored.message == result.message
+    assert solver.run(fun, result.x, warm_start=result.state, **options).success
+
+
+def test_such_a_pickle_opens_before_jqn_is_imported():
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).success)"
+    with zipfile.ZipFile(front_doors.FOLDER / "front_doors.zip") as archive:
+        stored = archive.read("bounded")
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], input=stored, cwd=FOLDER.parents[2]
+    )
+    assert output.strip() == b"True"
 
 
 @pytest.mark.parametrize("name", TRANSFORMATIONS)

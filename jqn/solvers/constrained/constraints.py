@@ -16,9 +16,10 @@ from jqn._loop.method import BoundedMethod
 from jqn._loop.subproblems import scaled_row_norms
 from jqn._problem import Layout, Point, Problem
 from jqn._problem.bounds import ActiveSet
+from jqn._problem.data import trace_on_data
 from jqn._problem.layout import coarsest_eps
 from jqn._problem.mistakes import call_explained, check_callable
-from jqn._problem.objective import Signature, as_tuple, evaluating, trace_on_data
+from jqn._problem.objective import Signature, as_tuple, evaluating
 from jqn._problem.residuals import System, checked_residuals
 from jqn._pytree import PyTree, record, static, stored
 
@@ -69,7 +70,8 @@ class Constraints:
             return jnp.concatenate(parts or [jnp.ones(1, problem.dtype)]), None, None
 
         types = [atom.aval for atom in problem.function.program.jaxpr.invars]
-        function = trace_on_data(flat, as_tuple(args), types[-len(layout.variables) :])
+        variables = types[-len(layout.variables) :]
+        function = trace_on_data(flat, as_tuple(args), variables, sources=(eq, ineq))
         system = System.of(function, layout, None, Signature.parse(False, None, mode))
         return cls(system, layouts.get("eq"), layouts.get("ineq"), mode)
 

@@ -25,6 +25,7 @@ from jqn._linalg.dense import (
     solve_definite,
 )
 from jqn._problem import Point, Problem
+from jqn._problem.modes import FORWARD, SECOND, needs_forward_mode
 from jqn._problem.program import derivative_key
 from jqn._pytree import select, while_loop
 from jqn.solvers.constrained.constraints import ConstrainedMethod, Constraints
@@ -67,6 +68,10 @@ def second_derivative_key(problem: Problem, constraints: Constraints) -> Hashabl
         return first_derivative(derive(lambda x: jnp.sum(function(x)[0])), x)
 
     try:
+        ways = FORWARD, SECOND[constraints.system.is_forward :]
+        for function, way in zip(functions, ways, strict=True):
+            if function.program.has_opaque_derivative:
+                needs_forward_mode(function.program, way, len(problem.layout.variables))
         return tuple(map(derivative_key, functions, (first_derivative, second_derivative)))
     except (TypeError, ValueError, NotImplementedError):
         return None

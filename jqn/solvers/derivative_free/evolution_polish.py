@@ -9,6 +9,7 @@ from jax import Array
 from jqn._loop import Context, Status, Step
 from jqn._loop.status import is_converged
 from jqn._problem import Box, Fun, Problem
+from jqn._problem.modes import needs_forward_mode
 from jqn._problem.program import Traced
 from jqn._pytree import select
 from jqn.solvers.constrained import sqp
@@ -48,7 +49,7 @@ def trace_polish(
     fun: Fun, args: Any, eq: Any, ineq: Any, has_aux: bool, problem: Problem, held: Sequence[Array]
 ) -> Traced:
     options: dict[str, Any] = {"has_aux": has_aux}
-    if problem.function.program.has_while_loop:
+    if needs_forward_mode(problem.function.program, variables=len(problem.layout.variables)):
         options["mode"] = "forward"
     if eq is None and ineq is None:
         return trace_local(lbfgsb, fun, args, options, problem, held, True)

@@ -10,7 +10,8 @@ from jax import Array
 from jqn._loop import driver
 from jqn._loop.arguments import call_unchecked, check_call, run_of
 from jqn._problem import Box, Fun, Point, Problem
-from jqn._problem.objective import as_tuple, trace_on_data
+from jqn._problem.data import trace_on_data
+from jqn._problem.objective import as_tuple
 from jqn._problem.program import Traced
 from jqn._pytree import PyTree
 

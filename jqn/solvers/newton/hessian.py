@@ -11,9 +11,10 @@ from jax import Array
 from jqn._linalg.dense import columns_of, matmul
 from jqn._loop import Method, State, driver
 from jqn._problem import Args, Fun, Jac, Problem, Smooth
+from jqn._problem.data import trace_on_data
 from jqn._problem.layout import conjugate
 from jqn._problem.mistakes import check_callable
-from jqn._problem.objective import as_tuple, trace_on_data
+from jqn._problem.objective import as_tuple
 from jqn._problem.program import Traced, derivative_key
 from jqn._pytree import PyTree, record, static
 

@@ -10,8 +10,9 @@ from jax import Array
 
 from jqn._linalg.vectors import dot
 from jqn._problem import Layout, Point, Problem
+from jqn._problem.data import trace_on_data
 from jqn._problem.mistakes import check_callable
-from jqn._problem.objective import Subproblem, as_tuple, trace_on_data
+from jqn._problem.objective import Subproblem, as_tuple
 from jqn._problem.program import Traced, trace
 from jqn._problem.residuals import checked_residuals
 from jqn._problem.tables import plain
@@ -32,7 +33,7 @@ class LinearMap:
         layout, layouts = problem.layout, []
         if given is None:
             return cls(None, layout, "the identity")
-        function = given if callable(given) else _product_with(plain(given), layout)
+        function = given if callable(given) else _product_with(plain(given, "A"), layout)
 
         def flat(x: Array) -> Array:
             outputs, leaves = checked_residuals(

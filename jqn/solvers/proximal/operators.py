@@ -12,9 +12,8 @@ from jax.typing import ArrayLike
 
 from jqn._linalg.vectors import total
 from jqn._problem import Box, Layout, Problem
-from jqn._problem.objective import as_data
-from jqn._problem.program import Traced, trace
-from jqn._problem.tables import plain
+from jqn._problem.data import trace_on_data
+from jqn._problem.program import Traced
 from jqn._pytree import PyTree, record, static
 
 
@@ -79,21 +78,26 @@ class FlatProx:
                 "For your own, use jqn.prox.custom(operator, penalty)."
             )
         layout, dtype = layout or problem.layout, problem.dtype
-        parameters: Any = plain(prox._parameters)
+        parameters: Any = prox._parameters
         is_flat = prox._entrywise and not any(variable.is_complex for variable in layout.variables)
         if is_flat and prox._entrywise == "bounds":
             parameters = jax.tree.leaves(Box.parse(parameters, problem, layout))
         elif is_flat:
             parameters = [layout.weights(each, "The prox's strength", dtype) for each in parameters]
-        prox = dataclasses.replace(prox, _parameters=as_data(tuple(parameters)))
         vector = problem.typed((layout.size,))
 
-        def operator(v: Array, step: Array) -> Array:
+        def trace(function: Callable[..., Array], *inputs: Any) -> Traced:
+            def on(parameters: tuple, *inputs: Array) -> Array:
+                return function(dataclasses.replace(prox, _parameters=parameters), *inputs)
+
+            return trace_on_data(on, tuple(parameters), *inputs)
+
+        def operator(prox: Prox, v: Array, step: Array) -> Array:
             if is_flat:
                 return jnp.asarray(prox(v, step))
             return layout.flat(prox(layout.tree(v), step), "What the prox returns", dtype)
 
-        def penalty(x: Array) -> Array:
+        def penalty(prox: Prox, x: Array) -> Array:
             return prox.value(x if is_flat else layout.tree(x)).astype(dtype).reshape(())
 
         return cls(

@@ -10,7 +10,7 @@ from jax import Array
 from jqn._problem import Layout
 from jqn._problem.preconditioner import IDENTITY, Precond
 from jqn._problem.program import call_compiled
-from jqn._pytree import PyTree, record, static, stored
+from jqn._pytree import PyTree, keeps_float64, record, static, stored
 from jqn.solvers.quasi_newton.history import History
 
 
@@ -44,6 +44,7 @@ class InverseHessian:
     def shape(self) -> tuple[int, ...]:
         return (*self._model.gamma.shape, self._layout.size, self._layout.size)
 
+    @keeps_float64
     def __matmul__(self, other: PyTree) -> PyTree:
         """Multiply a pytree shaped like ``x``, or a vector or matrix with n rows."""
         layout, dtype = self._layout, self._model.gamma.dtype
@@ -60,6 +61,7 @@ class InverseHessian:
         flat = layout.flat(other, "What hess_inv multiplies", dtype)
         return layout.tree(call_compiled(_matvec, self, flat))
 
+    @keeps_float64
     def todense(self) -> Array:
         """The matrix, or for a batched result one for each member."""
         self._layout.check_order("todense")

@@ -19,6 +19,7 @@ from jqn._loop.arguments import checks_arguments, init_for
 from jqn._problem import Args, Common, Fun, Point
 from jqn._problem.layout import is_known
 from jqn._problem.residuals import System, define_system
+from jqn._problem.tables import plain
 from jqn._pytree import cond, record, select, stored
 from jqn.solvers.roots.root_check import RootCheck, Sizes, Stage
 from jqn.solvers.roots.root_finder import RootFinder, check_scalar, find_root
@@ -261,6 +262,7 @@ def run(
     >>> round(float(jqn.brent.run(lambda x: x**2 - 2, bracket=(0, 2)).x), 4)
     1.4142
     """
+    bracket = plain(bracket, "bracket")
     ends = list(bracket) if isinstance(bracket, tuple | list) or np.ndim(bracket) else []
     if len(ends) != 2 or any(map(jnp.iscomplexobj, ends)):
         raise ValueError(f"bracket must be a pair of real numbers (a, b), not {bracket!r}.")

@@ -4,6 +4,7 @@
 on whole arrays, real or complex. A step that does not lower |f| is halved.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array, lax
 from jqn._loop import Status, first_that_holds
 from jqn._loop.roundoff import relative_error
 from jqn._loop.trial import MOST_REJECTIONS
-from jqn._problem.program import Traced
+from jqn._problem.program import Traced, call_compiled
 
 # Near a root, even a multiple one, a step leaves under 0.4 of |f| and shortens the next by a tenth.
 _FALL, _SHRINKS = 0.6, 0.95
@@ -38,7 +39,15 @@ def solve(
 
     The ``tolerances`` on the step are an absolute and a relative one.
     """
-    fixed, (x0, x1, tolerances) = lax.stop_gradient(fun), lax.stop_gradient((x0, x1, tolerances))
+    # The compiled loop serves any function with equal values, whose derivative may differ.
+    fixed = lax.stop_gradient((fun, x0, x1, tolerances, maxiter))
+    end: Roots = call_compiled(_by_newton if has_slope else _by_secants, *fixed)
+    return end._replace(x=_with_derivative(fun, end.x))
+
+
+def _iterate(
+    has_slope: bool, fixed: Traced, x0: Array, x1: Array, tolerances: Any, maxiter: Any
+) -> Roots:
     eps = float(jnp.finfo(x0.dtype).eps)
     value, slope = fixed(x0)
     beside, first = fixed(x1)[0], abs(value)
@@ -101,7 +110,10 @@ def solve(
     )
     end = lax.while_loop(lambda at: jnp.any(at.status == 0) & (at.nit < maxiter), advance, start)
     status = jnp.where(end.status == 0, Status.MAX_ITERATIONS.value, end.status)
-    return end._replace(x=_with_derivative(fun, end.x), status=status)
+    return end._replace(status=status)
+
+
+_by_newton, _by_secants = (functools.partial(_iterate, has_slope) for has_slope in (True, False))
 
 
 @jax.custom_jvp

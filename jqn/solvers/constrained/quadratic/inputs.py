@@ -12,6 +12,7 @@ from jqn._linalg.dense import matvec
 from jqn._linalg.vectors import dot
 from jqn._problem import Box, Layout
 from jqn._problem.layout import is_known, split, working_dtype
+from jqn._problem.narrowing import check_narrowing
 from jqn._problem.tables import plain
 from jqn.solvers.constrained.quadratic.program import Program
 
@@ -88,13 +89,15 @@ def _as_array(name: str, value: Any) -> Any:
     elif hasattr(value, "todense"):  # a sparse matrix of scipy's or JAX's
         return _as_array(name, value.todense())
     else:
+        value = plain(value, name)
         try:
-            array = (np if is_known(value) else jnp).asarray(plain(value))
+            array = (np if is_known(value) else jnp).asarray(value)
         except (TypeError, ValueError):
             array = np.asarray(None)
     if array is not None and not (array.dtype.kind in "biu" or _is_float(array)):
         found = type(value).__name__ if array.dtype == object else array.dtype
         raise TypeError(f"{name} must be a rectangular array of real numbers, not {found}.")
+    check_narrowing(array, name, np.float32)
     return array
 
 

@@ -1,4 +1,4 @@
-"""scipy's tolerances and ``args`` mean at the front doors what they do in scipy."""
+"""scipy's tolerances and ``args`` mean in `jqn.optimize` what they do in scipy."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,7 @@ import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
 
-import jqn
-from jqn._scipy.constraints import from_objects
+from jqn import optimize
 from tests.objectives import rosenbrock
 
 SCALES = 10.0 ** np.arange(-9, 10, 3)
@@ -24,8 +23,8 @@ def decay(p, scale, unit, noise):
 def test_a_fits_tolerance_is_relative(name):
     def fit(tolerance, scale, unit, noise):
         x0 = jnp.array([1.0, 0.1 * unit])
-        result = jqn.least_squares(decay, x0, args=(scale, unit, noise), **{name: tolerance})
-        return result.x / jnp.array([1, unit]), result.success, result.nit
+        result = optimize.least_squares(decay, x0, args=(scale, unit, noise), **{name: tolerance})
+        return result.x / jnp.array([1, unit]), result.success, result.nfev
 
     fits = jax.jit(jax.vmap(fit))
     scales, units = (a.ravel() for a in np.meshgrid(SCALES, [1e-9, 1, 1e9]))
@@ -40,10 +39,10 @@ def test_a_fits_tolerance_is_relative(name):
     assert counts[-1] < counts[0]
 
 
-@pytest.mark.parametrize("method", [None, "broyden1"])
+@pytest.mark.parametrize("method", ["hybr", "broyden1"])
 def test_a_roots_tol_bounds_the_step(method):
     def solve(tol, scale, constant):
-        result = jqn.root(lambda x: scale * (x**2 - constant), 1.0, method=method, tol=tol)
+        result = optimize.root(lambda x: scale * (x**2 - constant), [1.0], method=method, tol=tol)
         return result.x[0], result.success, result.nit
 
     solves, ones = jax.jit(jax.vmap(solve)), np.ones_like(SCALES)
@@ -57,10 +56,10 @@ def test_a_roots_tol_bounds_the_step(method):
     assert counts[-1] < counts[0]
 
 
-@pytest.mark.parametrize("method", [None, "broyden1"])
+@pytest.mark.parametrize("method", ["hybr", "broyden1"])
 def test_a_short_step_in_equations_that_disagree_is_no_root(method):
     def solve(scale):
-        return jqn.root(
+        return optimize.root(
             lambda x: scale * (x.sum() - np.array([1, 1.001])), [9, 3], (), method, tol=1e-6
         )
 
@@ -70,7 +69,7 @@ def test_a_short_step_in_equations_that_disagree_is_no_root(method):
 def test_broydens_ftol_is_relative_to_the_first_residual():
     def solve(scale):
         options = {"ftol": 1e-8}
-        return jqn.root(lambda x: scale * (x**3 - 8), 5.0, method="broyden1", options=options)
+        return optimize.root(lambda x: scale * (x**3 - 8), 5.0, method="broyden1", options=options)
 
     result = jax.vmap(solve)(SCALES)
     assert result.success.all()
@@ -90,20 +89,20 @@ def test_the_answer_at_rounding_level_is_a_success(call):
         def fun(x):
             return scale * jnp.sum((x**2 - np.array([2, 3])) ** 2)
 
-        return jqn.minimize(fun, jnp.ones(2), tol=1e-10, **call)
+        return optimize.minimize(fun, jnp.ones(2), tol=1e-10, **call)
 
     # Only Newton-CG's tol is on the step, and so suits a tiny objective.
     result = jax.vmap(solve)(SCALES if call.get("method") == "Newton-CG" else SCALES[3:])
     assert result.success.all()
     assert_allclose(result.x**2, np.broadcast_to([2, 3], result.x.shape), rtol=1e-7)
-    by_gradient = result.status == jqn.Status.CONVERGED_GTOL
-    assert "method" not in call or call["method"] == "Newton-CG" or not by_gradient[-1]
+    last = jax.tree.map(lambda leaf: leaf[-1], result)
+    assert call.get("method") != "L-BFGS-B" or "within gtol" not in last.message
 
 
 def test_a_simplex_tolerance_that_is_left_out_keeps_its_default():
     def solve(scale):
         options = {"xatol": 0.1}
-        return jqn.minimize(fun, [-1.2, 1], scale, "Nelder-Mead", options=options)
+        return optimize.minimize(fun, [-1.2, 1], scale, "Nelder-Mead", options=options)
 
     def fun(x, scale):
         return scale * rosenbrock(x / 3**0.5)
@@ -115,12 +114,10 @@ def test_a_simplex_tolerance_that_is_left_out_keeps_its_default():
 
 
 def test_an_array_of_args_is_taken_apart():
+    def line(x, a, b):
+        return a * x - b
+
     pair = np.array([1.0, 2.0])
-    assert_allclose(jqn.least_squares(lambda x, a, b: a * x - b, 0.0, args=pair).x, 2)
-    assert_allclose(jqn.least_squares(lambda x, ab: ab[0] * x - ab[1], 0.0, args=pair).x, 2)
-
-
-@pytest.mark.quick
-def test_a_constraints_array_of_args_is_taken_apart():
-    constraint = {"type": "eq", "fun": lambda x, a, b: a * x - b, "args": np.array([1.0, 2.0])}
-    assert_allclose(from_objects(constraint)["eq"](jnp.array([5.0])), 3)
+    assert_allclose(optimize.least_squares(line, jnp.zeros(1), args=pair).x, 2)
+    constraint = {"type": "eq", "fun": line, "args": pair}
+    assert_allclose(optimize.minimize(jnp.sum, [0.0], constraints=constraint).x, 2)

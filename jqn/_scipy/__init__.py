@@ -1,1 +1,0 @@
-"""scipy.optimize's calling conventions."""

@@ -1,0 +1,181 @@
+"""Whether scipy or jqn solves a problem. JAX code gets jqn's solvers, and NumPy code gets scipy's.
+
+Only a function's value shows which it is. So scipy starts, and its own first evaluation decides:
+a NumPy problem then simply goes on, and a JAX one is taken from it.
+"""
+
+import functools
+import inspect
+import threading
+from collections.abc import Callable, Mapping
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from jqn._external.function import External
+from jqn._problem.layout import is_transformed
+from jqn._problem.tables import refuse_masks
+from jqn.optimize._call import Call, TracingWarning, Untraceable, warn
+from jqn.optimize._evidence import holds_jax_array, is_from_jax_code
+
+_Arguments = ParamSpec("_Arguments")
+_Found = TypeVar("_Found")
+
+_NOT_JAX = frozenset({np.ndarray, np.float64, float, int, list, type(None)})  # for speed alone
+_NUMPY_CODE = "The problem is written in NumPy or plain Python."
+_first_warning = threading.Lock()  # Whoever takes it gives the warning, and keeps it.
+
+
+def door(
+    scipys: Callable[..., Any],
+    starts: str,
+    asks_for_jqn: Mapping[str, Callable[[Any], bool]] | None = None,
+    without_masks: Callable[..., tuple[tuple, dict[str, Any]]] | None = None,
+) -> Callable[[Callable[Concatenate[Call, _Arguments], _Found]], Callable[_Arguments, _Found]]:
+    """Make one public function of scipy's and jqn's. The latter takes a `Call` first.
+
+    Args:
+        starts: The arguments that make it a JAX problem if one of them is a JAX array.
+        asks_for_jqn: For some arguments, the test for a value that only jqn's solvers take.
+        without_masks: It gives the same arguments with their masked points left out.
+    """
+
+    def decorate(own: Callable[..., Any]) -> Any:
+        signature = inspect.signature(own)
+        parameters = list(signature.parameters.values())[1:]
+        names, arrays = [p.name for p in parameters], starts.split()
+        asks = list((asks_for_jqn or {}).items())
+        fun_name = None if names[0] in arrays else names[0]  # A linear problem has no function.
+
+        @functools.wraps(own)
+        def function(*args: Any, **keywords: Any) -> Any:
+            if without_masks is not None:
+                args, keywords = without_masks(*args, **keywords)
+            if is_transformed():
+                return _by_jqn(own, Call(is_plain=False), args, keywords)
+            given, is_jax = dict(zip(names, args), **keywords), False  # noqa: B905
+            for name in arrays:
+                if type(value := given.get(name)) not in _NOT_JAX:
+                    refuse_masks(value, name)
+                    is_jax |= isinstance(value, jax.Array)
+            if "bounds" in given:
+                _refuse_masked_bounds(given["bounds"])
+            must_run = isinstance(given.get(fun_name), External)  # type: ignore[arg-type]
+            for name, is_asking in asks:
+                must_run |= name in given and is_asking(given[name])
+            if is_jax or must_run:
+                return _by_either(own, scipys, Call(is_jax, must_run), args, keywords)
+            if fun_name not in given:
+                return _from_scipy(scipys(*args, **keywords), _NUMPY_CODE)
+            return _by_first_value(own, scipys, fun_name, args, keywords)
+
+        vars(function)["__signature__"] = signature.replace(parameters=parameters)
+        return function
+
+    return decorate
+
+
+def _refuse_masked_bounds(bounds: Any) -> None:
+    """scipy would take the hidden values for bounds."""
+    for part in bounds if type(bounds) in (tuple, list) and len(bounds) == 2 else [bounds]:
+        if isinstance(part, np.ma.MaskedArray):
+            refuse_masks(part, "bounds")
+
+
+class _IsJax(Exception):
+    pass
+
+
+class _Watched:
+    """The caller's function, which ends scipy's solve if its first call shows JAX code."""
+
+    def __init__(self, function: Any) -> None:
+        self.__wrapped__, self.is_unused = function, True
+
+    def __call__(self, /, *args: Any, **keywords: Any) -> Any:
+        if not self.is_unused:
+            return self.__wrapped__(*args, **keywords)
+        self.is_unused = False
+        try:
+            value = self.__wrapped__(*args, **keywords)
+        except Exception as error:
+            if not is_from_jax_code(error):
+                raise
+        else:
+            if type(value) is float or not holds_jax_array(value):
+                return value
+        raise _IsJax
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.__wrapped__, name)
+
+    def __reduce__(self) -> Any:
+        return _Watched, (self.__wrapped__,)
+
+
+def _by_first_value(own: Any, scipys: Any, name: str, args: tuple, keywords: dict) -> Any:
+    watched, refusal = _Watched(args[0] if args else keywords[name]), None
+    try:
+        if args:
+            found = scipys(watched, *args[1:], **keywords)
+        else:
+            found = scipys(**{**keywords, name: watched})
+    except _IsJax:
+        pass
+    except Exception as error:
+        if not watched.is_unused:
+            raise
+        refusal = error
+    else:
+        return _from_scipy(found, _NUMPY_CODE)
+    if refusal is None:
+        return _by_either(own, scipys, Call(is_jax=True), args, keywords)
+    # scipy has refused the call unseen. With a JAX function it may be fine, as "Newton-CG" is
+    # without a gradient.
+    call = Call()
+    try:
+        return _by_jqn(own, call, args, keywords)
+    except Exception as error:
+        if call.is_jax and not isinstance(error, Untraceable):
+            raise
+    raise refusal
+
+
+def _by_either(own: Any, scipys: Any, call: Call, args: tuple, keywords: dict) -> Any:
+    try:
+        return _by_jqn(own, call, args, keywords)
+    except Untraceable as error:
+        reason = error
+    if call.before_scipy is not None:
+        call.before_scipy()
+    if call.is_single:
+        given = dict(zip(inspect.signature(scipys).parameters, args, strict=False))
+        args, keywords = (), given | keywords | call.if_single
+    with reason.explaining():
+        return _from_scipy(scipys(*args, **keywords), str(reason))
+
+
+def _by_jqn(own: Any, call: Call, args: tuple, keywords: dict) -> Any:
+    with call:
+        return _signed(own(call, *args, **keywords), "jqn")
+
+
+def _from_scipy(found: Any, reason: str) -> Any:
+    if _first_warning.acquire(False):
+        warn(
+            f"{reason} So scipy has solved it, and will solve any others like it. To get jqn's "
+            "solver, write the function with jax.numpy, or wrap it in jqn.external. For a linear "
+            "problem, give JAX arrays. A result's .solver says which has run.",
+            TracingWarning,
+        )
+    return _signed(found, "scipy")
+
+
+def _signed(found: Any, solver: str) -> Any:
+    """It is an attribute and no key, so that a result has just scipy's fields."""
+    result = found[-1] if type(found) is tuple else found
+    if isinstance(result, OptimizeResult):
+        object.__setattr__(result, "solver", solver)
+    return found

@@ -1,0 +1,99 @@
+"""Trace one of the caller's functions, and check that the program is what the function means."""
+
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+from jqn._batching.jaxprs import bind
+from jqn._problem.data import trace_on_data
+from jqn._problem.layout import is_known
+from jqn._problem.mistakes import DataError, call_explained
+from jqn._problem.modes import needs_forward_mode
+from jqn._problem.program import Traced, call_compiled, trace
+from jqn.optimize._call import Untraceable
+
+
+def traced_faithfully(
+    function: Any, args: tuple, inputs: list, value: Any, is_plain: bool
+) -> tuple[Traced, bool]:
+    """The program, and whether it needs forward mode. ``value`` is any that Python has computed."""
+
+    def on(args: tuple, *inputs: Any) -> Any:
+        return function.tidy(call_explained(function.raw, function.name, *inputs, *args), jnp)
+
+    problem = "JAX cannot trace"
+    try:
+        traced = trace_on_data(on, args, *inputs, sources=(function.raw,))
+        if is_plain and not is_known(traced.constants):
+            raise TypeError("It reads a traced array that another function has stored.")
+        traced = _with_literals_as_data(traced, inputs) if is_plain else traced
+        is_faithful = value is None or _gives(value, traced, inputs)
+        problem = "JAX cannot differentiate"
+        is_forward = needs_forward_mode(traced.program, function.derivative)
+    except Exception as error:
+        # JAX would clamp the index, or round the data, for scipy too.
+        if type(error) in (IndexError, DataError):
+            raise
+        raise Untraceable(f"{problem} {function.name} ({type(error).__name__}).") from error
+    if not is_faithful:
+        raise Untraceable(f"{function.name} gives another value when it is traced.")
+    return traced, is_forward
+
+
+def _gives(value: Any, traced: Traced, inputs: list) -> bool:
+    """To half its digits. Near a zero that is too much to ask, so x may move by as much too."""
+
+    def at(inputs: list) -> list[np.ndarray]:
+        return list(
+            map(np.asarray, jax.tree.leaves(call_compiled(Traced.__call__, traced, *inputs)))
+        )
+
+    def moved(x: np.ndarray) -> np.ndarray:
+        uneven = np.linspace(1, 2, x.size).reshape(x.shape)
+        return (x + share * uneven * np.where(x == 0, 1, abs(x))).astype(x.dtype)
+
+    def size(array: np.ndarray) -> Any:
+        return np.max(abs(array), initial=0, where=np.isfinite(array))
+
+    expected, found = jax.tree.leaves(value), at(inputs)
+    if list(map(np.shape, expected)) != list(map(np.shape, found)):
+        return False
+    share = max(float(jnp.finfo(a.dtype).eps) for a in (*found, *inputs)) ** 0.5
+
+    def agree(slacks: list[Any]) -> bool:
+        triples = zip(expected, found, slacks, strict=True)
+        return all(np.allclose(a, b, 0, share * size(a) + s, equal_nan=True) for a, b, s in triples)
+
+    with np.errstate(all="ignore"):
+        if agree([0] * len(found)):
+            return True
+        beside = at(list(map(moved, inputs)))
+        return agree([size(a - b) for a, b in zip(beside, found, strict=True)])
+
+
+def _with_literals_as_data(function: Traced, inputs: list) -> Traced:
+    """A loop over ``lambda x: jnp.cos(x) - c`` then compiles once, and not for each c."""
+    jaxpr = function.program.jaxpr
+
+    def read(found: dict[Any, Any], atom: Any, is_data: bool = False) -> Any:
+        if not isinstance(atom, Literal):
+            return found[atom]
+        dtype = cast(Any, atom.aval).dtype
+        if not (is_data and dtype.kind == "f"):
+            return atom.val
+        with jax.core.eval_context():
+            return jax.device_put(np.asarray(atom.val, dtype))
+
+    def evaluate(*inputs: Any) -> Any:
+        found = dict(zip(jaxpr.invars, [*function.constants, *inputs], strict=True))
+        for equation in jaxpr.eqns:
+            is_data = equation.primitive.name in ("add", "sub", "mul")
+            results = bind(equation, *(read(found, atom, is_data) for atom in equation.invars))
+            found.update(zip(equation.outvars, results, strict=True))
+        outputs = [jnp.asarray(read(found, atom)) for atom in jaxpr.outvars]
+        return jax.tree.unflatten(jax.tree.structure(function.program.outputs), outputs)
+
+    return trace(evaluate, *inputs)
