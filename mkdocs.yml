@@ -12,7 +12,7 @@ markdown_extensions:
   - pymdownx.highlight: {noclasses: true, pygments_lang_class: true}
 nav:
   - index.md
-  - The basics: [choosing.md, solvers.md, failures.md, moving.md]
+  - The basics: [choosing.md, solvers.md, data.md, failures.md, moving.md]
   - The solvers:
       [quasi-newton.md, newton.md, least-squares.md, errors.md, roots.md, fixed-points.md, large-systems.md,
        constrained.md, qp.md, proximal.md, first-order.md, search.md]

@@ -3,7 +3,8 @@
     python -m bench.robustness.clients [client ...]
 
 Each client solves one problem as it is, and again with the swap. The table gives the largest
-relative difference of the answers. Install the clients with
+relative difference of the answers. A client that hands over NumPy code would get scipy's solver
+again, so its function is wrapped in `jqn.external`. Install the clients with
 
     pip install pyhf gpjax numpyro statsmodels lmfit blackjax
 """
@@ -84,14 +85,24 @@ def with_pathfinder() -> Any:
     ].position
 
 
+def _by_jqn(solve: Callable[..., Any], is_numpy: bool = True) -> Callable[..., Any]:
+    def swapped(fun: Any, *args: Any, **keywords: Any) -> Any:
+        result = solve(jqn.external(fun) if is_numpy else fun, *args, **keywords)
+        assert result.solver == "jqn"
+        return result
+
+    return swapped
+
+
+_NUMPY, _JAX = _by_jqn(jqn.optimize.minimize), _by_jqn(jqn.optimize.minimize, is_numpy=False)
 # For each: its problem, the name that it calls, and what takes the place of that.
 CLIENTS: dict[str, tuple[Callable[[], Any], str, Any]] = {
-    "pyhf": (with_pyhf, "scipy.optimize.minimize", jqn.optimize.minimize),
-    "pyhf-jax": (lambda: with_pyhf("jax"), "scipy.optimize.minimize", jqn.optimize.minimize),
-    "gpjax": (with_gpjax, "gpjax.fit.minimize", jqn.optimize.minimize),
-    "numpyro": (with_numpyro, "numpyro.optim.minimize", jqn.optimize.minimize),
-    "statsmodels": (with_statsmodels, "scipy.optimize.minimize", jqn.optimize.minimize),
-    "lmfit": (with_lmfit, "lmfit.minimizer.least_squares", jqn.optimize.least_squares),
+    "pyhf": (with_pyhf, "scipy.optimize.minimize", _NUMPY),
+    "pyhf-jax": (lambda: with_pyhf("jax"), "scipy.optimize.minimize", _JAX),
+    "gpjax": (with_gpjax, "gpjax.fit.minimize", _NUMPY),
+    "numpyro": (with_numpyro, "numpyro.optim.minimize", _JAX),
+    "statsmodels": (with_statsmodels, "scipy.optimize.minimize", _NUMPY),
+    "lmfit": (with_lmfit, "lmfit.minimizer.least_squares", _by_jqn(jqn.optimize.least_squares)),
     "blackjax": (with_pathfinder, "optax.lbfgs", jqn.optax.lbfgs),
 }
 

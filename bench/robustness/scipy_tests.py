@@ -4,11 +4,14 @@
 
 It runs eight files from the installed scipy, with up to eight cases of each parametrised test, and
 counts the tests that call a swapped function. The functions are swapped wherever a test can name
-them. Those files need `pytest` and `hypothesis`.
+them. The tests are NumPy code, which would go back to scipy, so each objective is wrapped in
+`jqn.external`, with x64 on. A test in which scipy's solver runs all the same counts as failed.
+Those files need `pytest` and `hypothesis`.
 """
 
 import collections
 import functools
+import inspect
 import os
 import sys
 import tempfile
@@ -16,8 +19,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import pytest
 import scipy.optimize
+
+import jqn
+from jqn.optimize import _door
 
 _FILES = "least_squares minpack _root slsqp minimize_constrained lbfgsb_hessinv optimize zeros"
 _MOST_CASES = 8
@@ -25,20 +32,32 @@ _calls: list[str] = []
 _outcomes: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
 
 
-def _noting(function: Any) -> Any:
+def _by_jqn(function: Any) -> Any:
+    first = next(iter(inspect.signature(function).parameters))
+
+    def wrapped(fun: Any) -> Any:
+        return jqn.external(fun) if callable(fun) else fun
+
     @functools.wraps(function)
     def swapped(*args: Any, **keywords: Any) -> Any:
+        if callable(keywords.get("method")):  # No solver of either library runs.
+            return function(*args, **keywords)
         _calls.append(function.__name__)
-        return function(*args, **keywords)
+        keywords |= {first: wrapped(keywords[first])} if first in keywords else {}
+        return function(*map(wrapped, args[:1]), *args[1:], **keywords)
 
     return swapped
 
 
-def pytest_configure(config: Any) -> None:
-    from jqn import optimize
+def _refuse(found: Any, reason: str) -> Any:
+    pytest.fail(f"scipy's solver has run. {reason}")
 
+
+def pytest_configure(config: Any) -> None:
+    jax.config.update("jax_enable_x64", True)
+    _door._from_scipy, optimize = _refuse, jqn.optimize
     for name in filter(str.islower, optimize.__all__):
-        function = _noting(getattr(optimize, name))
+        function = _by_jqn(getattr(optimize, name))
         for module in (scipy.optimize, scipy.optimize._zeros_py, scipy.optimize._minpack_py):
             if hasattr(module, name):
                 setattr(module, name, function)
@@ -68,7 +87,7 @@ def pytest_runtest_makereport(item: Any, call: Any) -> Iterator[None]:
         len(Path("/proc/self/maps").read_text().splitlines() if sys.platform == "linux" else ())
         > 25_000
     ):
-        sys.modules["jax"].clear_caches()  # A process may hold only so many compiled programs.
+        jax.clear_caches()  # A process may hold only so many compiled programs.
     return report
 
 
