@@ -89,7 +89,7 @@ def _filled(like: PyTree, saved: Any, version: int) -> PyTree:
 
 
 def _drop_scipys_tolerances(saved: Any, place: int | tuple, most: int) -> int:
-    """Give their number. They follow ``maxfev`` in a result of ``jqn.minimize`` and its like.
+    """A result of ``jqn.minimize`` or its like has them after ``maxfev``. This gives their number.
 
     That solve has ended, and no fresh state has a place for them.
     """

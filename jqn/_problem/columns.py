@@ -6,12 +6,13 @@ does with them is arithmetic.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import jaxprs_in_params
 
 from jqn._batching.jaxprs import Jaxpr
 from jqn._problem.containers import holds, leaves_of, replaced
@@ -95,20 +96,31 @@ class _Table:
         return self[name]
 
     def __matmul__(self, vector: Any) -> Any:
-        if np.ndim(vector) != 1:
-            raise TypeError("A table can multiply only a vector.")
+        # If the vector is a column, pandas pairs its labels with the table's columns.
+        rows, columns = list(self._table.index), list(self._table.columns)
+        if np.ndim(vector) != 1 or (rows != columns and set(rows) == set(columns)):
+            raise TypeError("A table can multiply only a vector with no labels.")
         return self._finish(_complete(self._table)) @ vector
 
 
-def _is_arithmetic(jaxpr: Jaxpr) -> bool:
-    """Whatever comes from a column, and is as long, would be a column in pandas."""
-    lengths: dict[int, int] = {}  # of such variables, by their ids
+def _is_arithmetic(jaxpr: Jaxpr, given: Collection[int] = ()) -> bool:
+    """Whatever comes from a column, and is as long, would be a column in pandas.
+
+    In a loop or a call that is ``given`` columns of some lengths, any such input may be one.
+    """
+
+    def like(atoms: Any, lengths: Collection[int]) -> dict[int, int]:
+        return {id(a): a.aval.size for a in atoms if a.aval.ndim == 1 and a.aval.size in lengths}
+
+    lengths = like(jaxpr.invars, given)  # of those variables, by their ids
     for equation in jaxpr.eqns:
         own = {lengths[id(atom)] for atom in equation.invars if id(atom) in lengths}
-        if own and equation.params.get("name", equation.primitive.name) in _NOT_ARITHMETIC:
+        if own and (
+            equation.params.get("name", equation.primitive.name) in _NOT_ARITHMETIC
+            or not all(_is_arithmetic(inner, own) for inner in jaxprs_in_params(equation.params))
+        ):
             return False
-        is_marked = _SCOPE in str(equation.source_info.name_stack)
-        for atom in equation.outvars:
-            if is_marked or (atom.aval.ndim == 1 and atom.aval.size in own):
-                lengths[id(atom)] = atom.aval.shape[0]
+        lengths |= like(equation.outvars, own)
+        if _SCOPE in str(equation.source_info.name_stack):
+            lengths |= {id(atom): atom.aval.shape[0] for atom in equation.outvars}
     return True

@@ -12,10 +12,10 @@ import numpy as np
 
 from jqn._batching.jaxprs import equations, is_jaxpr, is_ref, opened
 from jqn._problem.columns import trace_on_columns
-from jqn._problem.containers import holds, leaves_of, replaced
+from jqn._problem.containers import leaves_of, replaced
 from jqn._problem.indices import check_indices
 from jqn._problem.mistakes import DataError
-from jqn._problem.narrowing import is_narrowing, refusal, spoilt_columns
+from jqn._problem.narrowing import check_narrowing, is_narrowing, refusal, spoilt_columns
 from jqn._problem.program import Traced
 from jqn._problem.tables import in_native_order, is_labelled, is_swapped, is_table
 from jqn._pytree import PyTree
@@ -36,15 +36,20 @@ def trace_on_data(
 
     The ``sources`` are the caller's functions that it calls, whose variables are checked too.
     """
-    traced = None
-    if holds(args, _is_float):
-        # This fails if the function needs the Python number itself, as an `if` on it does.
+
+    def checked(is_replaced: Callable[[Any], bool]) -> Traced:
+        traced = _trace_on_copy(function, args, is_replaced, *inputs)
+        check_indices(traced)
+        _check_constants(traced, args, sources)
+        return traced
+
+    if floats := list(filter(_is_float, leaves_of(args))):
+        # This fails if the function needs the Python numbers themselves: for an `if`, or because
+        # their differences need all their digits.
         with contextlib.suppress(TypeError, ValueError):
-            traced = _trace_on_copy(function, args, _is_float_or_swapped, *inputs)
-    traced = traced or _trace_on_copy(function, args, is_swapped, *inputs)
-    check_indices(traced)
-    _check_constants(traced, args, sources)
-    return traced
+            check_narrowing(np.array(floats), "args")
+            return checked(lambda leaf: _is_float(leaf) or is_swapped(leaf))
+    return checked(is_swapped)
 
 
 def as_given(part: Any) -> Any:
@@ -56,10 +61,6 @@ def _is_float(leaf: Any) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.ndim == 0 and leaf.dtype.kind in "fc"
     return isinstance(leaf, float | complex)
-
-
-def _is_float_or_swapped(leaf: Any) -> bool:
-    return _is_float(leaf) or is_swapped(leaf)
 
 
 def _trace_on_copy(
@@ -137,6 +138,8 @@ def _arrays_in_reach(args: tuple, sources: tuple) -> Iterator[tuple[str, np.ndar
             pairs = (variables.globals | variables.nonlocals).items()  # type: ignore[operator]
             named += [(name, list(leaves_of(value))) for name, value in pairs]
     for name, value in named:
+        if type(value) is list and value and all(type(entry) in (int, float) for entry in value):
+            value = np.asarray(value)
         for leaf in leaves_of(value):
             for part in [leaf[column] for column in leaf.columns] if is_table(leaf) else [leaf]:
                 if is_labelled(part) or isinstance(part, np.ndarray):
@@ -153,5 +156,6 @@ def _has_lost_mask(array: Any, constants: list[np.ndarray]) -> bool:
 
 @np.errstate(all="ignore")
 def _is_among(column: np.ndarray, dtype: np.dtype, constants: list[np.ndarray]) -> bool:
+    like = [constant.ravel() for constant in constants if constant.dtype == dtype]
     narrowed, least = column.astype(dtype), min(2, column.size)
-    return any(np.isin(a, narrowed).sum() >= least for a in constants if a.dtype == dtype)
+    return bool(np.isin(np.concatenate(like), narrowed).sum() >= least)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Literal
 
+from jqn._batching.jaxprs import Jaxpr, opened
 from jqn._problem.program import Traced
 
 
@@ -34,18 +35,23 @@ _IN_NUMPY: dict[str, Callable[..., Any]] = {
 def check_indices(function: Traced) -> None:
     """A JAX array is left alone, since JAX programs pad their indices beyond the end on purpose."""
     jaxpr = function.program.jaxpr
-    given = dict(zip(jaxpr.invars, function.constants, strict=False))
+    _check(jaxpr, dict(zip(jaxpr.invars, function.constants, strict=False)))
+
+
+def _check(jaxpr: Jaxpr, given: dict[Any, Any]) -> None:
     makers = {atom: equation for equation in jaxpr.eqns for atom in equation.outvars}
 
     def value(atom: Any) -> Any:
-        """``None`` if it is not known."""
+        """``None`` unless it is known, and could be part of an index."""
+        if str(getattr(atom.aval, "dtype", None)) not in ("bool", "int32", "int64"):
+            return None
         return np.asarray(atom.val) if isinstance(atom, Literal) else computed(atom)
 
     @functools.cache
     def computed(atom: Any) -> Any:
         if atom not in makers:
-            is_numpy = atom in given and not isinstance(given[atom], jax.Array | jax.Ref)
-            return np.asarray(given[atom]) if is_numpy else None
+            is_jax = isinstance(given.get(atom), jax.Array | jax.Ref | None)
+            return None if is_jax else np.asarray(given[atom])
         equation = makers[atom]
         if equation.primitive.name not in _IN_NUMPY:
             return None
@@ -55,6 +61,13 @@ def check_indices(function: Traced) -> None:
         return _IN_NUMPY[equation.primitive.name](*operands, **equation.params)
 
     for equation in jaxpr.eqns:
+        if equation.primitive.name == "jit":
+            inner, constants = opened(equation.params["jaxpr"])
+            operands = list(map(value, equation.invars))
+            _check(
+                inner,
+                dict(zip([*inner.constvars, *inner.invars], [*constants, *operands], strict=True)),
+            )
         if equation.primitive.name != "gather":
             continue
         # With a mode of the caller's own, such as "clip", an index may be out of range.

@@ -44,7 +44,12 @@ def refusal(column: np.ndarray, name: str) -> DataError:
 
 def spoilt_columns(array: np.ndarray, dtype: Any) -> Iterator[np.ndarray]:
     """Those that this dtype spoils or has spoilt. They run along the first or the longest axis."""
-    if array.dtype.kind not in "iuf" or array.dtype.itemsize < 4 or array.size == 0:
+    if (
+        array.dtype.kind not in "iuf"
+        or array.dtype.itemsize < 4
+        or array.size == 0
+        or (array.dtype == dtype and array.size < _LEAST_ROWS)
+    ):
         return
     if np.dtype(dtype).kind in "iu" and array.dtype != dtype:
         limits = np.iinfo(dtype)

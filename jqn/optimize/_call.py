@@ -88,6 +88,7 @@ class Call(contextlib.ExitStack):
     Attributes:
         is_jax: The start or a value of the objective has been a JAX array.
         must_run: jqn's solver runs even if a function cannot be traced.
+        has_callback: A plain call has one.
         is_on_host: A function is called in Python. So are all later ones, which may read its state.
         needs_forward_mode: Reverse mode cannot differentiate one of the functions.
         is_single: The objective has returned a JAX array in float32.
@@ -101,6 +102,7 @@ class Call(contextlib.ExitStack):
         self.is_plain, self.is_jax, self.must_run = is_plain, is_jax, must_run or not is_plain
         self.xp: Any = np if is_plain else jnp
         self.is_on_host = self.needs_forward_mode = self.is_single = self.has_warned = False
+        self.has_callback = False
         self.if_single: dict[str, Any] = {}
         self.before_scipy: Callable[[], Any] | None = None
 

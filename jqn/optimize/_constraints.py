@@ -16,7 +16,7 @@ from jqn._problem.options import SIZE_LIMIT
 from jqn._problem.program import Traced, call_compiled, trace
 from jqn.optimize._bounds import namespace
 from jqn.optimize._call import Call, no_effect, require, unpacked, warn
-from jqn.optimize._functions import Function, as_array, pose
+from jqn.optimize._functions import Function, as_array, as_rows, pose
 
 
 def listed(constraints: Any) -> list[Any]:
@@ -45,8 +45,8 @@ class Range(NamedTuple):
         for side in sides:
             require(side == side, "A constraint's limit is NaN: use an infinity for no limit.")
         is_equal = low == high if is_known(sides) else np.full(size, lower is upper)
-        has_limits = (~is_equal & (not is_known(side) or np.isfinite(side)) for side in sides)
-        return cls(function, low, high, is_equal, *has_limits)
+        has_lower, has_upper = (np.isfinite(side) if is_known(side) else True for side in sides)
+        return cls(function, low, high, is_equal, ~is_equal & has_lower, ~is_equal & has_upper)
 
     def excess(self, values: Array, side: Any, where: np.ndarray) -> Array:
         return (values if where.all() else values[where]) - side[where].astype(values.dtype)
@@ -143,10 +143,7 @@ def _posed(
         return as_array(output, xp).reshape(-1)
 
     def as_jacobian(output: Any, xp: Any) -> Any:
-        matrix = as_array(output, xp)
-        fits = x.size in (1, matrix.size) or (matrix.ndim > 1 and matrix.shape[-1] == x.size)
-        require(fits, f"A constraint's jac has shape {matrix.shape}, and needs {x.size} columns.")
-        return matrix.reshape(-1, x.size)
+        return as_rows(as_array(output, xp), x.size, "A constraint's jac")
 
     given = Function(jac, as_jacobian) if callable(jac) else None
     posed = pose(call, x, args, Function(fun, as_values, derivative), given)

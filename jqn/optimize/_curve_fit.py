@@ -15,12 +15,11 @@ from jax import Array
 from jqn._batching.dispatch import accelerated
 from jqn._linalg.gram import inverse_gram
 from jqn._loop.status import is_success
-from jqn._problem.layout import is_matrix_of
 from jqn.optimize._bounds import Sides, namespace
 from jqn.optimize._call import Call, no_effect, require, warn
 from jqn.optimize._curve_data import Data, parse_data, without_masked_points
 from jqn.optimize._door import door
-from jqn.optimize._functions import as_array
+from jqn.optimize._functions import as_array, as_rows
 from jqn.optimize._least_squares import CODES, Fit, least_squares
 from jqn.optimize._result import as_numpy, code_of, message_of
 from jqn.optimize._solvers import naming_own
@@ -108,12 +107,7 @@ def curve_fit(
         data = Data(*fields)
         matrix = jac(data.xdata, *p)
         matrix = as_array(matrix, namespace(p, matrix))
-        matrix = matrix.T if is_transposed else matrix
-        require(
-            is_matrix_of(matrix.shape, (matrix.size // size, size)),
-            f"jac returns shape {matrix.shape}, and needs a column for each of {size} parameters.",
-        )
-        return data.weighted(matrix.reshape(-1, size))
+        return data.weighted(as_rows(matrix.T if is_transposed else matrix, size, "jac"))
 
     options |= {"bounds": sides, "method": method or ("trf" if not is_lm else "lm")}
     eps = float(np.finfo(np.float32).eps)

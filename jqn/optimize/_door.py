@@ -24,8 +24,12 @@ _Arguments = ParamSpec("_Arguments")
 _Found = TypeVar("_Found")
 
 _NOT_JAX = frozenset({np.ndarray, np.float64, float, int, list, type(None)})  # for speed alone
-_NUMPY_CODE = "The problem is written in NumPy or plain Python."
-_first_warning = threading.Lock()  # Whoever takes it gives the warning, and keeps it.
+_NUMPY_CODE = (
+    "The problem is written in NumPy or plain Python. To get jqn's solver, write the function "
+    "with jax.numpy, give the start or the matrix as a JAX array, or use jqn.external."
+)
+_FOR_JAX_CODE = "To get jqn's solver, change that, or wrap the function in jqn.external."
+_first_warning = threading.Lock()
 
 
 def door(
@@ -79,9 +83,12 @@ def door(
 
 def _refuse_masked_bounds(bounds: Any) -> None:
     """scipy would take the hidden values for bounds."""
-    for part in bounds if type(bounds) in (tuple, list) and len(bounds) == 2 else [bounds]:
-        if isinstance(part, np.ma.MaskedArray):
-            refuse_masks(part, "bounds")
+    if type(bounds) in (tuple, list):
+        for part in bounds:
+            if type(part) is not float:
+                _refuse_masked_bounds(part)
+    else:
+        refuse_masks(bounds, "bounds")
 
 
 class _IsJax(Exception):
@@ -150,26 +157,27 @@ def _by_either(own: Any, scipys: Any, call: Call, args: tuple, keywords: dict) -
         reason = error
     if call.before_scipy is not None:
         call.before_scipy()
-    if call.is_single:
-        given = dict(zip(inspect.signature(scipys).parameters, args, strict=False))
-        args, keywords = (), given | keywords | call.if_single
+    # scipy would work in a JAX start's float32, in which its differences find no slope.
+    given = dict(zip(inspect.signature(scipys).parameters, args, strict=False), **keywords)
+    for name in given.keys() & {"x0", "p0"}:
+        if isinstance(given[name], jax.Array):
+            given[name] = np.asarray(given[name], np.result_type(given[name].dtype, float))
+    given |= call.if_single if call.is_single else {}
     with reason.explaining():
-        return _from_scipy(scipys(*args, **keywords), str(reason))
+        return _from_scipy(scipys(**given), f"{reason} {_FOR_JAX_CODE}")
 
 
 def _by_jqn(own: Any, call: Call, args: tuple, keywords: dict) -> Any:
+    given = dict(zip(list(inspect.signature(own).parameters)[1:], args, strict=False), **keywords)
+    call.has_callback = call.is_plain and given.get("callback") is not None
     with call:
         return _signed(own(call, *args, **keywords), "jqn")
 
 
 def _from_scipy(found: Any, reason: str) -> Any:
-    if _first_warning.acquire(False):
-        warn(
-            f"{reason} So scipy has solved it, and will solve any others like it. To get jqn's "
-            "solver, write the function with jax.numpy, or wrap it in jqn.external. For a linear "
-            "problem, give JAX arrays. A result's .solver says which has run.",
-            TracingWarning,
-        )
+    if _first_warning.acquire(blocking=False):  # It is never released, so one thread warns once.
+        message = "scipy has solved this, and a result's .solver says so from now on."
+        warn(f"{message} {reason}", TracingWarning)
     return _signed(found, "scipy")
 
 

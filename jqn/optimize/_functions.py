@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jqn._external.function import external
-from jqn._problem.layout import is_known
+from jqn._problem.layout import is_known, is_matrix_of
 from jqn._problem.modes import NO_DERIVATIVE, Ways
 from jqn.optimize._call import Call, TracingWarning, Untraceable, warn
 from jqn.optimize._evidence import is_from_jax_code
@@ -76,6 +76,13 @@ def as_scalar(output: Any, xp: Any) -> Any:
     return array.reshape(())
 
 
+def as_rows(matrix: Any, columns: int, name: str) -> Any:
+    """A Jacobian, whose shape may leave out a length of 1."""
+    if not is_matrix_of(matrix.shape, (matrix.size // columns, columns)):
+        raise ValueError(f"{name} has shape {matrix.shape}, and needs {columns} columns.")
+    return matrix.reshape(-1, columns)
+
+
 def with_jacobian(tidy: Tidy, tidy_jac: Tidy) -> Tidy:
     return lambda output, xp: (tidy(output[0], xp), tidy_jac(output[1], xp))
 
@@ -118,7 +125,7 @@ def pose(
         return on_host()
     try:
         pairs = zip(functions, counted, strict=True)
-        first, *rest = [each and _traced(call, each, plain, x, args) for each, plain in pairs]
+        first, *rest = [each and _traced(call, each, python, x, args) for each, python in pairs]
     except Untraceable as error:
         if not call.must_run:
             raise
@@ -146,35 +153,35 @@ def _counted(call: Call, function: Function, args: tuple) -> Counted:
     return Counted(on_numpy)
 
 
-def _traced(call: Call, function: Function, plain: Counted, x: Any, args: tuple) -> Any:
-    """A plain call first evaluates it as scipy would. NumPy code is never traced there."""
-    inputs, value, failure = [x] * (1 + function.is_product), None, None
-    if call.is_plain:
-        wide = [np.asarray(x, np.result_type(x, float))] * len(inputs)
-        try:
-            value = plain.probe(*wide)
-        except Exception as error:
-            if is_from_jax_code(error):
-                call.is_jax = True
-            else:
-                failure = error  # It may yet work on JAX's arrays.
-        if not call.is_jax:
-            raise failure or Untraceable(f"{function.name} returns no JAX array.")
-
-        def again() -> None:
-            """Whatever it stores for the others to read, the trace has left a tracer there."""
-            with contextlib.suppress(Exception):
-                plain.function(*wide)
-
-        call.before_scipy = call.before_scipy or again
+def _traced(call: Call, function: Function, in_python: Counted, x: Any, args: tuple) -> Any:
+    """A plain call first evaluates it as scipy would, and traces only a JAX problem."""
+    inputs = [x] * (1 + function.is_product)
+    value, failure = _first_value(call, in_python, inputs) if call.is_plain else (None, None)
     try:
-        traced, is_forward = traced_faithfully(function, args, inputs, value, call.is_plain)
+        if call.is_plain and not call.is_jax:
+            raise Untraceable(f"{function.name} returns no JAX array.")
+        return traced_faithfully(call, function, args, inputs, value)
     except Untraceable:
         if failure is None:
             raise
         raise failure from None
-    call.needs_forward_mode |= is_forward
-    return traced
+
+
+def _first_value(call: Call, in_python: Counted, inputs: list) -> tuple[Any, Exception | None]:
+    """On NumPy arrays. Or else any error of the function's own, which a trace may yet avoid."""
+    inputs = [np.asarray(x, np.result_type(x.dtype, float)) for x in inputs]
+
+    def again() -> None:
+        """If the objective stores its value for others to read, the trace has left a tracer."""
+        with contextlib.suppress(Exception):
+            in_python.function(*inputs)
+
+    call.before_scipy = call.before_scipy or again
+    try:
+        return in_python.probe(*inputs), None
+    except Exception as error:
+        call.is_jax |= is_from_jax_code(error)
+        return None, None if is_from_jax_code(error) else error
 
 
 def _on_host(

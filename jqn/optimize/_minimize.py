@@ -9,6 +9,7 @@ import numpy as np
 import scipy.optimize
 from scipy.optimize import OptimizeResult, OptimizeWarning
 
+import jqn
 from jqn._loop import Result, Status
 from jqn._loop.arguments import call_unchecked
 from jqn._loop.callback import Iterate
@@ -38,7 +39,7 @@ _UNUSED = {
 
 
 def asks_for_jqn(method: Any) -> bool:
-    return named_solver(method) is not None
+    return named_solver(method) is not None or method is jqn.scipy_method
 
 
 @door(scipy.optimize.minimize, "x0", {"method": asks_for_jqn})

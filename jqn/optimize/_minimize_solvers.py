@@ -27,7 +27,7 @@ block_descent subgradient first_order sgd adagrad rmsprop adadelta adam adamw pr
 projected_gradient admm augmented_lagrangian penalty sqp nelder_mead annealing nonlinear_cg cma_es
 differential_evolution basinhopping
 """
-_LBFGS_NAMES = "l-bfgs", "l-bfgs-experimental-do-not-rely-on-this"  # The second is jax.scipy's.
+_LBFGS_IN_JAX_SCIPY = "l-bfgs-experimental-do-not-rely-on-this"
 _LARGEST_SQP = 1000  # unknowns. Its matrices are dense.
 _SIMPLEX_TOLERANCE = 1e-4  # scipy's default xatol and fatol
 _NAMES = {"maxcor": "memory", "maxfun": "maxfev", "maxgrad": "maxfev", "xrtol": "xtol"}
@@ -35,7 +35,7 @@ _NAMES = {"maxcor": "memory", "maxfun": "maxfev", "maxgrad": "maxfev", "xrtol": 
 
 def named_solver(method: Any) -> ModuleType | None:
     """If the method is none of scipy's."""
-    return lbfgs if str(method).lower() in _LBFGS_NAMES else own_solver(method, METHODS)
+    return lbfgs if str(method).lower() == _LBFGS_IN_JAX_SCIPY else own_solver(method, METHODS)
 
 
 def solver_for(method: Any, given: Mapping[str, Any], size: int) -> ModuleType:

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jqn.optimize._call import Call
+from jqn.optimize._call import Call, require
 from jqn.optimize._constraints import listed
 from jqn.optimize._minimize import Problem
+from jqn.optimize._minimize_methods import METHODS, OWN
 
 
 def scipy_method(fun: Callable[..., Any], x0: np.ndarray, args: tuple = (), **options: Any) -> Any:
@@ -34,10 +35,15 @@ def scipy_method(fun: Callable[..., Any], x0: np.ndarray, args: tuple = (), **op
     if type(fun).__name__ == "MemoizeJac":  # scipy's wrapper for jac=True needs NumPy arrays.
         fun, given["jac"] = fun.fun, True  # type: ignore[attr-defined]
     method = options.pop("solver", None) or _default_solver(given, options)
+    takes = METHODS.get(str(method).lower(), OWN).takes
+    for name in ("bounds", "constraints"):  # scipy would only warn, and ignore them.
+        is_given = given[name] is not None and (name == "bounds" or listed(given[name]))
+        require(name in takes or not is_given, f"The solver {method} cannot honour {name}.")
+    is_shown = max(options.pop(name, 0) for name in ("disp", "iprint", "verbose")) > 0
     with Call(is_jax=True, must_run=True) as call:
-        result = Problem(
-            call, fun, call.array(x0, "x0"), args, method, options=options, **given
-        ).solve()
+        problem = Problem(call, fun, call.array(x0, "x0"), args, method, options=options, **given)
+        problem.options |= {"progress": True} if is_shown else {}
+        result = problem.solve()
     fields = {
         name: np.array(value, float) if name in ("x", "jac") else np.asarray(value).item()
         for name in ("x", "fun", "jac", "success", "status", "nit", "nfev", "njev", "violation")

@@ -1,5 +1,6 @@
 """Trace one of the caller's functions, and check that the program is what the function means."""
 
+import contextlib
 from typing import Any, cast
 
 import jax
@@ -13,34 +14,35 @@ from jqn._problem.layout import is_known
 from jqn._problem.mistakes import DataError, call_explained
 from jqn._problem.modes import needs_forward_mode
 from jqn._problem.program import Traced, call_compiled, trace
-from jqn.optimize._call import Untraceable
+from jqn.optimize._call import Call, Untraceable
 
 
-def traced_faithfully(
-    function: Any, args: tuple, inputs: list, value: Any, is_plain: bool
-) -> tuple[Traced, bool]:
-    """The program, and whether it needs forward mode. ``value`` is any that Python has computed."""
+def traced_faithfully(call: Call, function: Any, args: tuple, inputs: list, value: Any) -> Traced:
+    """``value`` is any that Python has just computed. This may raise `Untraceable`."""
 
     def on(args: tuple, *inputs: Any) -> Any:
         return function.tidy(call_explained(function.raw, function.name, *inputs, *args), jnp)
 
-    problem = "JAX cannot trace"
+    verb = "trace"
     try:
-        traced = trace_on_data(on, args, *inputs, sources=(function.raw,))
-        if is_plain and not is_known(traced.constants):
+        # A callback may read what the function stores, and would find a tracer there.
+        with jax.checking_leaks() if call.has_callback else contextlib.nullcontext():
+            traced = trace_on_data(on, args, *inputs, sources=(function.raw,))
+        if call.is_plain and not is_known(traced.constants):
             raise TypeError("It reads a traced array that another function has stored.")
-        traced = _with_literals_as_data(traced, inputs) if is_plain else traced
+        traced = _with_literals_as_data(traced, inputs) if call.is_plain else traced
         is_faithful = value is None or _gives(value, traced, inputs)
-        problem = "JAX cannot differentiate"
-        is_forward = needs_forward_mode(traced.program, function.derivative)
+        verb = "differentiate"
+        call.needs_forward_mode |= needs_forward_mode(traced.program, function.derivative)
     except Exception as error:
-        # JAX would clamp the index, or round the data, for scipy too.
+        # JAX would clamp an index or round the data for scipy too. The subclasses of these two
+        # errors only mean that the function cannot be traced.
         if type(error) in (IndexError, DataError):
             raise
-        raise Untraceable(f"{problem} {function.name} ({type(error).__name__}).") from error
+        raise Untraceable(f"JAX cannot {verb} {function.name} ({type(error).__name__}).") from error
     if not is_faithful:
         raise Untraceable(f"{function.name} gives another value when it is traced.")
-    return traced, is_forward
+    return traced
 
 
 def _gives(value: Any, traced: Traced, inputs: list) -> bool:

@@ -201,6 +201,9 @@ def test_as_a_method_of_scipy():
         float,
     )
     assert_allclose(result.x, [0.5, 0.25])
+    with pytest.raises(ValueError, match="cannot honour bounds"):
+        scipy.optimize.minimize(rosenbrock, [0, 0], options={"solver": "BFGS"}, **call)
+    assert optimize.minimize(rosenbrock, [0, 0], **call).solver == "jqn"
     options = {"solver": "Nelder-Mead", "maxiter": 3}
     assert scipy.optimize.minimize(rosenbrock, [0, 0], options=options, **call).status == 10
 

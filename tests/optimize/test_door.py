@@ -85,7 +85,7 @@ def test_numpy_code_gets_scipys_very_evaluations_and_result(name, compilations):
         return getattr(module, name)(fun, *args, **options), seen
 
     before = compilations()
-    with pytest.warns(TracingWarning, match=r"scipy has solved it.*jax\.numpy") as caught:
+    with pytest.warns(TracingWarning, match=r"scipy has solved this.*jax\.numpy") as caught:
         ours, seen = solve(optimize)
     theirs, expected = solve(scipy.optimize)
     assert (seen, type(ours), compilations()) == (expected, type(theirs), before)
@@ -113,7 +113,7 @@ def test_a_jax_value_gets_jqns_solver(name):
 @pytest.mark.parametrize("name", LINEAR)
 def test_a_linear_problem_goes_by_its_arrays(name, compilations):
     ours, before = getattr(optimize, name)(*LINEAR[name](jnp)), compilations()
-    with pytest.warns(TracingWarning, match="give JAX arrays"):
+    with pytest.warns(TracingWarning, match="as a JAX array"):
         plain = getattr(optimize, name)(*LINEAR[name](np))
     assert compilations() == before
     assert_equal(plain, getattr(scipy.optimize, name)(*LINEAR[name](np)))
@@ -395,6 +395,26 @@ def test_an_untraceable_fit_in_float32_is_right(call):
         assert_allclose(optimize.curve_fit(model, T, Y, [1.0, 0.5], **call)[0], expected, 1e-3)
 
 
+@may_warn
+def test_a_start_in_float32_does_not_blind_scipy():
+    with jax.enable_x64(False):
+        result = minimize(lambda x: np.linalg.norm(x - 3) ** 2, jnp.zeros(2))
+    assert_allclose(result.x, 3, atol=1e-5)
+
+
+@may_warn
+def test_a_callback_may_read_what_the_objective_stores():
+    stored, seen = {}, []
+
+    def fun(x):
+        stored["value"] = bowl(x, jnp)
+        return stored["value"]
+
+    result = minimize(fun, START, callback=lambda x: seen.append(float(stored["value"])))
+    assert (result.solver, len(seen)) == ("scipy", result.nit)
+    assert_allclose(seen[-1], 2)
+
+
 def test_a_start_at_the_answer_is_no_disagreement():
     """With NumPy's x the misfits are 0, and in float32 they are roundings."""
     target = np.array([0.1, 0.7]) ** 3
@@ -416,6 +436,9 @@ def test_scipy_is_given_no_hidden_value():
         lambda: optimize.linprog([1, 1], -np.eye(2), hidden),
         lambda: optimize.least_squares(np.tanh, [1, 1], bounds=(hidden, 5)),
         lambda: minimize(scipy.optimize.rosen, START, bounds=np.ma.stack([hidden, [5, 5]], 1)),
+        lambda: minimize(
+            scipy.optimize.rosen, [0, 0, 0], bounds=[(end, 5) for end in [0, *hidden]]
+        ),
     ):
         with pytest.raises(ValueError, match="masked entries"):
             call()

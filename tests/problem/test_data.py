@@ -140,6 +140,8 @@ NUMBERS = TABLE[["t", "y"]]
         (lambda p, t, y: loss(p, t / t.var(), y), (TABLE.t, TABLE.y)),
         (lambda p, t, y: loss(p, t - t[1], y), (TABLE.t, TABLE.y)),
         (lambda p, X: jnp.sum((X @ p)[1:] - (X @ p)[:-1]), (NUMBERS,)),
+        (jax.jit(lambda p, t, y: loss(p, t / t.std(), y)), (TABLE.t, TABLE.y)),
+        (lambda p, X, y: (X @ y) @ p, (pd.DataFrame(np.eye(2), columns=[1, 0]), pd.Series([1, 2]))),
         (lambda p, t, y: loss(p, t.rank(), y), (TABLE.t, TABLE.y)),
     ],
 )
@@ -207,6 +209,7 @@ def test_a_mask_may_be_empty_or_be_used():
         jax.jit(lambda x: x[2]),
         lambda x: x[np.array([1, 2])].sum(),
         lambda x: x[jnp.array([-3, 1])].sum(),
+        jax.jit(lambda x: x[np.array([1, 2])].sum()),
         lambda x: jnp.outer(x, x)[np.arange(2), np.arange(1, 3)].sum(),
     ],
 )
@@ -299,6 +302,7 @@ SPOILT = {
     "three": 1e8 + np.array([1.0, 0, 2]),
     "a column": np.stack([DAYS, 2_460_000 + DAYS], 1),
     "a row": np.stack([DAYS, 2_460_000 + DAYS]),
+    "a list": (2_460_000.4 + DAYS / 30).tolist(),
     "pandas": pd.Series(1_700_000_000_000 + np.arange(47)),
 }
 ORDINARY = {
@@ -350,6 +354,9 @@ def test_data_are_judged_as_they_reach_jax():
     with jax.enable_x64(False):
         for times in (dates, stamps):
             trace_solve(lambda x, t: jnp.sum(x * ((t - t[0]) / 1e3)), times, x0=1.0)
+        trace_solve(lambda x, t, first: jnp.sum(x * (t - first)), dates, 2460000.4, x0=1.0)
+        gap = trace_on_data(lambda args, x: x * (args[0] - args[1]), (2460000.45, 2460000.4), 1.0)
+        assert_allclose(gap(1.0), 0.05, 1e-6)
         for fun in (lambda x: jnp.sum(x * (dates / 7)), jax.jit(lambda x: jnp.sum(x * stamps))):
             with pytest.raises(ValueError, match="offset"):
                 trace_solve(fun, x0=1.0)
