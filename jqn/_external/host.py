@@ -15,6 +15,7 @@ from jqn._external import differences
 from jqn._problem.containers import Container, put_together
 from jqn._problem.keys import Identity
 from jqn._problem.layout import is_matrix_of
+from jqn._problem.tables import refuse_masks
 
 _lock = threading.Lock()
 
@@ -170,6 +171,7 @@ def as_arrays(output: Any) -> Any:
         return is_sequence and not any(isinstance(entry, dict | tuple) for entry in node)
 
     def as_array(leaf: Any) -> np.ndarray:
+        refuse_masks(leaf, "What the function of jqn.external returns")
         array = np.array(leaf)  # The function may write to the same buffer again.
         if array.dtype.kind not in "biuf":
             raise TypeError(f"The function of jqn.external must return real numbers, not {leaf!r}.")

@@ -60,7 +60,7 @@ def trace_on_columns(function: Callable[..., PyTree], args: tuple, *inputs: PyTr
 
 def check_aligned(data: PyTree, name: str) -> None:
     """pandas pairs rows by their labels, and arrays by their positions."""
-    labels = [leaf.index for leaf in leaves_of(data) if is_labelled(leaf) and hasattr(leaf, "loc")]
+    labels = [leaf.index for leaf in leaves_of(data) if is_labelled(leaf) and hasattr(leaf, "iloc")]
     if not all(labels[0].equals(other) for other in labels[1:]):
         raise UntraceableDataError(f"The pandas objects in {name} have different indexes. {CURE}")
 
@@ -75,6 +75,8 @@ def _converted(finish: Callable[[np.ndarray], Any], labelled: Any) -> Any:
 
 
 def _complete(labelled: Any) -> np.ndarray:
+    if hasattr(labelled, "dims"):
+        raise TypeError("xarray pairs axes by their names.")
     array: np.ndarray = plain(labelled, "args")
     if np.any(array != array):
         raise UntraceableDataError("A column has missing values, which pandas would skip.")
@@ -89,6 +91,9 @@ class _Table:
 
     def __getitem__(self, name: Any) -> Any:
         return _converted(self._finish, self._table[name])
+
+    def __len__(self) -> int:
+        return len(self._table)
 
     def __getattr__(self, name: str) -> Any:
         if hasattr(type(self._table), name) or name not in self._table.columns:

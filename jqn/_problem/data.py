@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import functools
 import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -14,10 +15,9 @@ from jqn._batching.jaxprs import equations, is_jaxpr, is_ref, opened
 from jqn._problem.columns import trace_on_columns
 from jqn._problem.containers import leaves_of, replaced
 from jqn._problem.indices import check_indices
-from jqn._problem.mistakes import DataError
 from jqn._problem.narrowing import check_narrowing, is_narrowing, refusal, spoilt_columns
 from jqn._problem.program import Traced
-from jqn._problem.tables import in_native_order, is_labelled, is_swapped, is_table
+from jqn._problem.tables import is_labelled, is_table, needs_stand_in, stand_in_for
 from jqn._pytree import PyTree
 
 # For the id of each stand-in for a part of args: that stand-in, and the caller's own object.
@@ -48,8 +48,8 @@ def trace_on_data(
         # their differences need all their digits.
         with contextlib.suppress(TypeError, ValueError):
             check_narrowing(np.array(floats), "args")
-            return checked(lambda leaf: _is_float(leaf) or is_swapped(leaf))
-    return checked(is_swapped)
+            return checked(lambda leaf: _is_float(leaf) or needs_stand_in(leaf))
+    return checked(needs_stand_in)
 
 
 def as_given(part: Any) -> Any:
@@ -69,7 +69,7 @@ def _trace_on_copy(
     pairs = []
 
     def stand_in(leaf: Any) -> Any:
-        pairs.append((in_native_order(leaf) if is_swapped(leaf) else jnp.asarray(leaf), leaf))
+        pairs.append((stand_in_for(leaf) if needs_stand_in(leaf) else jnp.asarray(leaf), leaf))
         return pairs[-1][0]
 
     copy = replaced(args, is_replaced, stand_in)
@@ -83,31 +83,22 @@ def _trace_on_copy(
 
 
 def _check_constants(traced: Traced, args: tuple, sources: tuple) -> None:
-    """JAX drops digits and masks as it takes an array in, so each is compared with its origin.
+    """JAX drops digits as it takes an array in, so each is compared with its origin.
 
     An array that has not come in as it is was converted by the function itself, in NumPy.
     """
-    constants = [np.asarray(array) for array in _constants(traced) if _is_readable(array)]
-    seen = list(_arrays_in_reach(args, sources)) if constants else []
-    for name, array in seen:
-        if np.ma.is_masked(array) and _has_lost_mask(array, constants):
-            raise DataError(
-                f"{name} is a masked array, and JAX has dropped its mask. "
-                "Leave the masked entries out, or use .filled() and weights of zero."
-            )
     if not is_narrowing():
         return
-    for name, array in seen:
+    constants = [np.asarray(array) for array in _constants(traced) if _is_readable(array)]
+    for name, array in _arrays_in_reach(args, sources) if constants else ():
         for dtype in {constant.dtype for constant in constants} & _NARROW:
             if array.dtype.kind in "iu" or dtype.kind == "f":
-                for column in spoilt_columns(np.ma.getdata(array), dtype):
+                for column in spoilt_columns(array, dtype):
                     if _is_among(column, dtype, constants):
                         raise refusal(column, name)
     for constant in constants:
-        for column in (
-            spoilt_columns(constant, constant.dtype) if constant.dtype.kind != "u" else ()
-        ):
-            raise refusal(column, "an array that the function uses")
+        if constant.dtype.kind != "u":  # Random keys and hashes are never rounded.
+            check_narrowing(constant, "an array that the function uses", constant.dtype)
 
 
 def _constants(traced: Traced) -> Iterator[Any]:
@@ -132,26 +123,34 @@ def _arrays_in_reach(args: tuple, sources: tuple) -> Iterator[tuple[str, np.ndar
     names = getattr(args, "_fields", None) or [f"args[{place}]" for place in range(len(args))]
     named = list(zip(names, args, strict=True))
     for source in filter(callable, sources):
-        # It may be no Python function, or name a container that holds itself.
-        with contextlib.suppress(RecursionError, TypeError, ValueError):
-            variables = inspect.getclosurevars(inspect.unwrap(source))
-            pairs = (variables.globals | variables.nonlocals).items()  # type: ignore[operator]
-            named += [(name, list(leaves_of(value))) for name, value in pairs]
+        with contextlib.suppress(RecursionError):  # A container may hold itself.
+            named += [(name, list(leaves_of(value))) for name, value in _variables(source).items()]
     for name, value in named:
         if type(value) is list and value and all(type(entry) in (int, float) for entry in value):
             value = np.asarray(value)
         for leaf in leaves_of(value):
-            for part in [leaf[column] for column in leaf.columns] if is_table(leaf) else [leaf]:
-                if is_labelled(part) or isinstance(part, np.ndarray):
-                    yield name, np.asanyarray(part)
+            yield from ((name, array) for array in _arrays_of(leaf))
 
 
-def _has_lost_mask(array: Any, constants: list[np.ndarray]) -> bool:
-    def is_used(values: np.ndarray) -> bool:
-        like = [constant.ravel() for constant in constants if constant.size == values.size]
-        return any(np.array_equal(a, values.ravel().astype(a.dtype), equal_nan=True) for a in like)
+def _arrays_of(leaf: Any) -> list[np.ndarray]:
+    """A table or an array of records has one for each field."""
+    if not (is_labelled(leaf) or isinstance(leaf, np.ndarray)):
+        return []
+    fields = list(leaf.columns) if is_table(leaf) else np.asarray(leaf).dtype.names
+    return [np.asarray(leaf[field]) for field in fields] if fields else [np.asarray(leaf)]
 
-    return is_used(array.data) and not (is_used(array.mask) or is_used(~array.mask))
+
+def _variables(function: Any) -> dict[str, Any]:
+    """Those that it names or is bound to."""
+    function = inspect.unwrap(function)
+    if isinstance(function, functools.partial):
+        return _variables(function.func) | {"the partial": function.args} | function.keywords
+    found = dict(getattr(getattr(function, "__self__", function), "__dict__", {}))
+    if inspect.isfunction(function) or inspect.ismethod(function):
+        with contextlib.suppress(TypeError, ValueError):  # A cell may be empty.
+            closure = inspect.getclosurevars(function)
+            found |= {"a default": function.__defaults__, **closure.globals, **closure.nonlocals}
+    return found
 
 
 @np.errstate(all="ignore")

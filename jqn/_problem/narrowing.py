@@ -71,7 +71,7 @@ def _may_be_spoilt(columns: np.ndarray) -> np.ndarray:
     low, high = functools.reduce(np.fmin, rows), functools.reduce(np.fmax, rows)
     is_close = high - low < _SINGLE.eps / _COARSE * low
     may_merge = (low >= _LARGE) & (high - low < low / 10) & (columns.dtype != np.float32)
-    underflows = (high > 0) & (high < _SINGLE.tiny)
+    underflows = (high > 0) & (np.max(high) < _SINGLE.tiny)
     return np.asarray((is_close & ((high > low) | (low >= _LARGE))) | may_merge | underflows)
 
 
@@ -92,5 +92,7 @@ def _is_spoilt(column: np.ndarray) -> bool:
         # It is rounded already. Whole numbers and the like have lost nothing.
         step = float(np.spacing(np.float32(size)))
         error = step / 2 if step != 1 and np.any(exact % (2 * step)) else 0
-    merges = 2 * np.count_nonzero(np.diff(rounded)) < np.count_nonzero(np.diff(exact))
+    # A clock loses steps of about one size. The ever smaller ones of a flat tail do not count.
+    lost = abs(np.diff(exact))[np.diff(rounded) == 0]
+    merges = np.sum(lost > lost.max(initial=0) / 100) > np.count_nonzero(np.diff(rounded))
     return sum(map(int, [is_large, merges, error > _COARSE * spread])) >= 2

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jqn._problem.containers import replaced
@@ -14,7 +15,7 @@ def plain(tree: PyTree, name: str) -> PyTree:
 
     def as_array(leaf: Any) -> np.ndarray:
         refuse_masks(leaf, name)
-        array = in_native_order(np.asarray(leaf))
+        array = _in_native_order(np.asarray(leaf))
         # A table of several dtypes comes out as objects.
         return array.astype(float) if array.dtype == object and is_labelled(leaf) else array
 
@@ -24,9 +25,27 @@ def plain(tree: PyTree, name: str) -> PyTree:
 def refuse_masks(array: Any, name: str) -> None:
     if isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array):
         raise DataError(
-            f"{name} has masked entries. Leave them out, or give them values with .filled(): "
-            "an infinity stands for no bound."
+            f"{name} has masked entries. Leave them out, or give them values with .filled(). "
+            "Among bounds, an infinity stands for no bound."
         )
+
+
+class _Guarded(np.ma.MaskedArray):
+    """JAX refuses a masked array everywhere but in ``jnp.array``, which first calls this method."""
+
+    def __jax_array__(self) -> Any:
+        refuse_masks(self, "An array from args that the function gives to JAX")
+        return jnp.asarray(self.data)
+
+
+def needs_stand_in(leaf: Any) -> bool:
+    return _is_swapped(leaf) or isinstance(leaf, np.ma.MaskedArray)
+
+
+def stand_in_for(array: np.ndarray) -> np.ndarray:
+    """For ``args``: the same values and mask, in a form that JAX takes rightly or not at all."""
+    array = _in_native_order(array)
+    return array.view(_Guarded) if isinstance(array, np.ma.MaskedArray) else array
 
 
 def is_labelled(leaf: Any) -> bool:
@@ -38,13 +57,13 @@ def is_table(leaf: Any) -> bool:
     return is_labelled(leaf) and hasattr(type(leaf), "columns")
 
 
-def is_swapped(leaf: Any) -> bool:
+def _is_swapped(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray) and not leaf.dtype.isnative
 
 
 def _is_special(leaf: Any) -> bool:
-    return is_labelled(leaf) or is_swapped(leaf) or isinstance(leaf, np.ma.MaskedArray)
+    return is_labelled(leaf) or needs_stand_in(leaf)
 
 
-def in_native_order(array: np.ndarray) -> np.ndarray:
+def _in_native_order(array: np.ndarray) -> np.ndarray:
     return array.astype(array.dtype.newbyteorder("="), copy=False)

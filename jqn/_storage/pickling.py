@@ -10,6 +10,9 @@ import importlib
 import inspect
 from typing import Any, NamedTuple, TypeVar
 
+import jax
+import numpy as np
+
 from jqn._storage import old_names
 
 # A state's leaves, with their paths and order, are its stored format. A change to them takes a new
@@ -35,7 +38,7 @@ def unpickle(version: int, tag: str, *fields: Any) -> Any:
         raise ValueError(
             f"This pickle holds a {tag} in format {version}, which is unknown here: upgrade jqn."
         )
-    if not isinstance(TAGGED[tag], type):
+    if not (fields or isinstance(TAGGED[tag], type)):
         return TAGGED[tag]
     item = TAGGED[tag](*fields)
     return item._upgraded() if version < FORMAT_VERSION and hasattr(item, "_upgraded") else item
@@ -69,8 +72,20 @@ def _tag(item: Any) -> str:
     return str(item.__name__).lstrip("_")
 
 
+def _is_stored(instance: Any) -> bool:
+    return TAGGED.get(_tag(type(instance))) is type(instance)
+
+
+def _is_float64(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.dtype == np.float64
+
+
+def _kept_wide(leaf: Any) -> Any:
+    return _Float64(leaf) if _is_float64(leaf) else leaf
+
+
 def _reduce(instance: Any, protocol: int) -> Any:
-    if TAGGED.get(_tag(type(instance))) is not type(instance):
+    if not _is_stored(instance):
         return object.__reduce_ex__(instance, protocol)  # It is of a caller's own subclass.
     instance = instance._to_store() if hasattr(instance, "_to_store") else instance
     if dataclasses.is_dataclass(instance):
@@ -80,4 +95,25 @@ def _reduce(instance: Any, protocol: int) -> Any:
     for index, field in enumerate(fields):
         if inspect.isfunction(field) and TAGGED.get(_tag(field)) is field:
             fields[index] = _Function(_tag(field))
+        elif any(map(_is_float64, jax.tree.leaves(field, is_leaf=_is_stored))):
+            fields[index] = jax.tree.map(_kept_wide, field, is_leaf=_is_stored)
     return unpickle, (FORMAT_VERSION, _tag(type(instance)), *fields)
+
+
+class _Float64:
+    """Stands in for a JAX array, which JAX itself rounds if it is loaded with x64 off."""
+
+    def __init__(self, array: jax.Array) -> None:
+        self.array = array
+
+    def __reduce__(self) -> tuple:
+        return unpickle, (FORMAT_VERSION, "float64_array", np.asarray(self.array))
+
+    def __deepcopy__(self, memo: Any) -> jax.Array:
+        return self.array
+
+
+@stored
+def float64_array(values: np.ndarray) -> jax.Array:
+    with jax.enable_x64(True):
+        return jax.device_put(values)

@@ -97,6 +97,7 @@ def basinhopping(
         temperature=T,
         maxiter=niter,
     )
+    call.confirmed(result)
     fields = {
         "fun": result.fun,
         "x": result.x,

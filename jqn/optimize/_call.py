@@ -10,10 +10,17 @@ import numpy as np
 from scipy.optimize import OptimizeWarning
 
 from jqn._external.function import External
+from jqn._loop import Result
 from jqn._problem import mistakes
 from jqn._problem.layout import is_known
 from jqn._problem.tables import plain
 from jqn.optimize._evidence import holds_jax_array, is_from_jax_code
+
+_GAIN = (
+    "So jqn calls it in Python for each evaluation, and takes differences for any derivative that "
+    "you have not given. As a pure function in jax.numpy, it would be compiled with the solver, "
+    "differentiated exactly, and solved in batches by jax.vmap."
+)
 
 
 class TracingWarning(UserWarning):
@@ -94,6 +101,7 @@ class Call(contextlib.ExitStack):
         is_single: The objective has returned a JAX array in float32.
         if_single: The arguments with which scipy then takes differences that suit float32. Its
             default step would find no slope, and it would succeed at the start.
+        comparisons: For each traced function, its check against Python at a given point.
         before_scipy: It is called before scipy gets a JAX problem.
     """
 
@@ -101,15 +109,39 @@ class Call(contextlib.ExitStack):
         super().__init__()
         self.is_plain, self.is_jax, self.must_run = is_plain, is_jax, must_run or not is_plain
         self.xp: Any = np if is_plain else jnp
-        self.is_on_host = self.needs_forward_mode = self.is_single = self.has_warned = False
+        self.is_on_host = self.needs_forward_mode = self.is_single = self._has_warned = False
         self.has_callback = False
+        self.comparisons: list[Callable[[np.ndarray], None]] = []
         self.if_single: dict[str, Any] = {}
         self.before_scipy: Callable[[], Any] | None = None
+
+    @classmethod
+    def in_python(cls, reason: Untraceable) -> "Call":
+        """For a second try, where jqn must run."""
+        call = cls(must_run=True)
+        call.is_on_host = True
+        call.warn_of_python(reason)
+        return call
+
+    def warn_of_python(self, reason: Untraceable) -> None:
+        if not self._has_warned:
+            warn(f"{reason} {_GAIN}", TracingWarning)
+        self._has_warned = True
 
     def note(self, value: Any) -> None:
         """Of the objective, on NumPy arrays."""
         self.is_jax |= holds_jax_array(value)
-        self.is_single |= isinstance(value, jax.Array) and value.dtype == np.float32
+        arrays = [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, jax.Array)]
+        self.is_single |= any(array.dtype == np.float32 for array in arrays)
+
+    def confirmed(self, result: Result) -> Result:
+        """A trace may agree with its function at the start and not at the answer.
+
+        It does if an ``except`` has hidden a term that is zero at the start.
+        """
+        for compare in self.comparisons:
+            compare(np.asarray(result.x))
+        return result
 
     def unwrap(self, fun: Any, jac: Any = None) -> tuple[Any, Any]:
         """The Python functions within a `jqn.external`, which a plain call can count and bound."""

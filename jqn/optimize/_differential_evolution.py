@@ -126,7 +126,7 @@ def differential_evolution(
         )
         return FirstRunRules(**vars(StoppingRules.parse(dtype, limits)), deviation=deviation)
 
-    result = solve(solver, posed.fun, start, options, {driver.RULES: rules})
+    result = solve(call, solver, posed.fun, start, options, {driver.RULES: rules})
     state = call.fetched(result.state._loop.method_state)
     fields = {
         "fun": result.fun,

@@ -10,7 +10,6 @@ import threading
 from collections.abc import Callable, Mapping
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
-import jax
 import numpy as np
 from scipy.optimize import OptimizeResult
 
@@ -23,10 +22,11 @@ from jqn.optimize._evidence import holds_jax_array, is_from_jax_code
 _Arguments = ParamSpec("_Arguments")
 _Found = TypeVar("_Found")
 
-_NOT_JAX = frozenset({np.ndarray, np.float64, float, int, list, type(None)})  # for speed alone
+_NOT_JAX = frozenset({np.ndarray, np.float64, float, int, type(None)})  # for speed alone
 _NUMPY_CODE = (
     "The problem is written in NumPy or plain Python. To get jqn's solver, write the function "
-    "with jax.numpy, give the start or the matrix as a JAX array, or use jqn.external."
+    "with jax.numpy and return its JAX array, give the start or the matrix as a JAX array, or "
+    "use jqn.external."
 )
 _FOR_JAX_CODE = "To get jqn's solver, change that, or wrap the function in jqn.external."
 _first_warning = threading.Lock()
@@ -63,7 +63,7 @@ def door(
             for name in arrays:
                 if type(value := given.get(name)) not in _NOT_JAX:
                     refuse_masks(value, name)
-                    is_jax |= isinstance(value, jax.Array)
+                    is_jax |= holds_jax_array(value[:1] if type(value) is list else value)
             if "bounds" in given:
                 _refuse_masked_bounds(given["bounds"])
             must_run = isinstance(given.get(fun_name), External)  # type: ignore[arg-type]
@@ -155,13 +155,15 @@ def _by_either(own: Any, scipys: Any, call: Call, args: tuple, keywords: dict) -
         return _by_jqn(own, call, args, keywords)
     except Untraceable as error:
         reason = error
+    if call.must_run:  # The trace has failed only at the answer.
+        return _by_jqn(own, Call.in_python(reason), args, keywords)
     if call.before_scipy is not None:
         call.before_scipy()
     # scipy would work in a JAX start's float32, in which its differences find no slope.
     given = dict(zip(inspect.signature(scipys).parameters, args, strict=False), **keywords)
     for name in given.keys() & {"x0", "p0"}:
-        if isinstance(given[name], jax.Array):
-            given[name] = np.asarray(given[name], np.result_type(given[name].dtype, float))
+        if holds_jax_array(given[name]):
+            given[name] = np.asarray(given[name]) * np.float64(1)
     given |= call.if_single if call.is_single else {}
     with reason.explaining():
         return _from_scipy(scipys(**given), f"{reason} {_FOR_JAX_CODE}")

@@ -71,6 +71,13 @@ def dual_annealing(
         x0 = sides.lb + (sides.ub - sides.lb) * call.fetched(jax.random.uniform(first, (size,)))
     x0 = call.array(x0, "x0").reshape(-1)
     require(x0.size == size, "Bounds size does not match x0")
+    if not minimizer_kwargs and call.is_plain:
+        search = {
+            "method": "L-BFGS-B",
+            "jac": "3-point",
+            "bounds": list(zip(sides.lb, sides.ub, strict=True)),
+        }
+        call.if_single = {"minimizer_kwargs": search}
     gradient = Function(jac, as_vector) if callable(jac) and not no_local_search else None
     posed = pose(
         call,
@@ -100,7 +107,7 @@ def dual_annealing(
         "mode": "forward" if call.needs_forward_mode else "reverse",
     }
     options["callback"] = callback and callbacks.for_solver(call, observe)
-    result = solve(annealing, posed.fun, x0, options, {})
+    result = solve(call, annealing, posed.fun, x0, options, {})
     fields = {"fun": result.fun, "x": result.x, "nit": call.fetched(result.nit) // (2 * size)}
     fields |= {"nfev": posed.calls(0, result.nfev), "njev": posed.calls(1, 0), "nhev": 0}
     # As in scipy, a search that maxfun has cut short is a failure, whatever the polish finds.

@@ -47,6 +47,6 @@ def fixed_point(
         posed = pose(call, x0, args, Function(func, as_array))
     options = {"memory": _MEMORY[method], "maxiter": given(maxiter)}
     result = solve(
-        anderson, posed.fun, x0, options, FixedPointRules.as_option({"xtol": given(xtol)})
+        call, anderson, posed.fun, x0, options, FixedPointRules.as_option({"xtol": given(xtol)})
     )
     return Root.of(call, result, result.nfev).outputs(call, method, False, True)

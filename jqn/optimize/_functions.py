@@ -10,18 +10,13 @@ import numpy as np
 from jqn._external.function import external
 from jqn._problem.layout import is_known, is_matrix_of
 from jqn._problem.modes import NO_DERIVATIVE, Ways
-from jqn.optimize._call import Call, TracingWarning, Untraceable, warn
+from jqn._problem.tables import refuse_masks
+from jqn.optimize._call import Call, Untraceable
 from jqn.optimize._evidence import is_from_jax_code
 from jqn.optimize._host import Counted, relayed
-from jqn.optimize._tracing import traced_faithfully
+from jqn.optimize._tracing import gives, traced_for_solver
 
 Tidy = Callable[[Any, Any], Any]  # of a function's output, and of numpy or jax.numpy
-
-_GAIN = (
-    " So jqn calls it in Python for each evaluation, and takes differences for any derivative that "
-    "you have not given. As a pure function in jax.numpy, it would be compiled with the solver, "
-    "differentiated exactly, and solved in batches by jax.vmap."
-)
 
 
 class Function(NamedTuple):
@@ -60,6 +55,7 @@ def as_array(output: Any, xp: Any) -> Any:
         output = output.toarray()
     elif hasattr(output, "matvec"):
         output = output @ np.eye(output.shape[1])
+    refuse_masks(output, "What the function returns")
     if output is None:
         raise TypeError("A function returns None, and must return numbers.")
     array = xp.array(output)
@@ -137,9 +133,7 @@ def pose(
     call.is_on_host = call.is_plain  # Under jit, the later functions may hold traced arrays.
     with reason.explaining():
         posed = on_host()
-    if not call.has_warned:
-        warn(str(reason) + _GAIN, TracingWarning)
-        call.has_warned = True
+    call.warn_of_python(reason)
     return posed
 
 
@@ -156,18 +150,32 @@ def _counted(call: Call, function: Function, args: tuple) -> Counted:
 def _traced(call: Call, function: Function, in_python: Counted, x: Any, args: tuple) -> Any:
     """A plain call first evaluates it as scipy would, and traces only a JAX problem."""
     inputs = [x] * (1 + function.is_product)
-    value, failure = _first_value(call, in_python, inputs) if call.is_plain else (None, None)
+    value, failure = _python_value(call, in_python, inputs) if call.is_plain else (None, None)
     try:
         if call.is_plain and not call.is_jax:
             raise Untraceable(f"{function.name} returns no JAX array.")
-        return traced_faithfully(call, function, args, inputs, value)
+        traced = traced_for_solver(call, function, args, inputs)
     except Untraceable:
         if failure is None:
             raise
         raise failure from None
 
+    def compare(found: Any, inputs: list) -> None:
+        if found is not None and not gives(found, traced, inputs, value):
+            raise Untraceable(f"{function.name} gives another value when it is traced.")
 
-def _first_value(call: Call, in_python: Counted, inputs: list) -> tuple[Any, Exception | None]:
+    def compare_at(end: np.ndarray) -> None:
+        if end.shape == x.shape:
+            inputs = [end.astype(x.dtype)] * (1 + function.is_product)
+            compare(_python_value(call, in_python, inputs)[0], inputs)
+
+    if value is not None:
+        compare(value, inputs)
+        call.comparisons.append(compare_at)
+    return traced
+
+
+def _python_value(call: Call, in_python: Counted, inputs: list) -> tuple[Any, Exception | None]:
     """On NumPy arrays. Or else any error of the function's own, which a trace may yet avoid."""
     inputs = [np.asarray(x, np.result_type(x.dtype, float)) for x in inputs]
 

@@ -160,7 +160,7 @@ class Fit:
             posed.fun, None if pattern is not None else posed.jac, own
         )
         self.result: Result = solve(
-            solver if solver and is_own else levenberg_marquardt, residuals, x0, own, rules
+            call, solver if solver and is_own else levenberg_marquardt, residuals, x0, own, rules
         )
         if call.is_plain and int(self.result.nit) == 0:
             require(

@@ -90,4 +90,4 @@ def solve_linear(
 
     start, rules = np.zeros(A.shape[1], b.dtype), FitRules.as_option({"ftol": ftol})
     options["bounds"] = None if sides.is_free else sides
-    return solve(levenberg_marquardt, residuals, start, options, rules), sides
+    return solve(call, levenberg_marquardt, residuals, start, options, rules), sides

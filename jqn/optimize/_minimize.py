@@ -137,7 +137,8 @@ class Problem:
         self.options = options_for(self.solver, method, tol, options, x0.size)
 
     def solve(self) -> Result:
-        return call_unchecked(self.solver.run, self.objective, self.x0, **self.options)
+        result = call_unchecked(self.solver.run, self.objective, self.x0, **self.options)
+        return self.call.confirmed(result)
 
     def report(self, result: Result) -> OptimizeResult:
         call, watcher, bounds = self.call, self.watcher, self.bounds

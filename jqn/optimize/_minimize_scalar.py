@@ -75,6 +75,7 @@ def minimize_scalar(
         BrentMinimiser.parse, limits, bounds is None, points[1], *tolerances
     )
     result = driver.run(make_method, posed.fun, points[0], (), options, define=define_values)
+    call.confirmed(result)
     x, value = (call.fetched(field).reshape(shape) for field in (result.x, result.fun))
     fields = {"fun": value, "x": x, "nit": result.nit, "nfev": posed.calls(0, result.nfev)}
     found = make_result(call, result, status=code_of(call, result.status, _CODES), **fields)

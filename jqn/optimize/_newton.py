@@ -151,9 +151,11 @@ def _for_one(
     # scipy adds its two tolerances, so either one is enough.
     rules = RootRules.as_option({"xatol": tol} if tol is not None else {"xtol": rtol or None})
     if method == "secant":
-        result = solve(secant, posed.fun, x0, {"x1": x1, "maxiter": maxiter}, rules)
+        result = solve(call, secant, posed.fun, x0, {"x1": x1, "maxiter": maxiter}, rules)
     else:
-        result = solve(newton_raphson, posed.fun, x0, {"jac": posed.jac, "maxiter": maxiter}, rules)
+        result = solve(
+            call, newton_raphson, posed.fun, x0, {"jac": posed.jac, "maxiter": maxiter}, rules
+        )
     return Root.of(call, result, posed.calls(0, result.nfev) + posed.calls(1, 0))
 
 

@@ -80,6 +80,9 @@ def root(
     >>> result.x.round(3).tolist(), result.status
     ([2.0], 1)
     """
+    eps = float(np.finfo(np.float32).eps)
+    steps: dict[str, Any] = {"lm": {"eps": eps}, "krylov": {"jac_options": {"rdiff": eps**0.5}}}
+    call.if_single = {"options": steps.get(str(method).lower(), {}) | dict(options or {})}
     return find_root(call, fun, x0, args, method, jac, tol, callback, options)
 
 
@@ -149,15 +152,19 @@ def find_root(
         observe = callbacks.for_solver(call, lambda at: callback(at.x, at.fun))
     if size > x0.size:
         rules = FitRules.as_option(for_fit | {"xtol": options.pop("xtol", None)})
-        result = solve(levenberg_marquardt, posed.fun, x0, options | {"jac": posed.jac}, rules)
+        result = solve(
+            call, levenberg_marquardt, posed.fun, x0, options | {"jac": posed.jac}, rules
+        )
     else:
         if name == "krylov" and not posed.is_traced:  # Its products would form the Jacobian.
             name = "hybr" if size <= _LARGEST_DIFFERENCED else "broyden1"
-        result = _solve(name, posed.fun, x0, options | {"jac": posed.jac, "callback": observe})
+        result = _solve(
+            call, name, posed.fun, x0, options | {"jac": posed.jac, "callback": observe}
+        )
         # MINPACK updates its Jacobian from the values, and so forgives one that is wrong.
         if has_jac and call.is_plain and int(result.status) == Status.NO_PROGRESS:
             values = (lambda x: posed.fun(x)[0]) if posed.jac is True else posed.fun
-            again = _solve("broyden1", values, x0, options)
+            again = _solve(call, "broyden1", values, x0, options)
             result = again if again.success else result
     fields = {"status": code_of(call, result.status, codes, 1), "fun": result.fun}
     fields |= {
@@ -176,7 +183,7 @@ def find_root(
     return found
 
 
-def _solve(name: str, fun: Any, x0: Any, options: Mapping[str, Any]) -> Result:
+def _solve(call: Call, name: str, fun: Any, x0: Any, options: Mapping[str, Any]) -> Result:
     solver, options = newton_raphson if name in ("hybr", "lm", "krylov") else broyden, dict(options)
     if name == "krylov":
         options["matrix_free"] = True
@@ -189,7 +196,7 @@ def _solve(name: str, fun: Any, x0: Any, options: Mapping[str, Any]) -> Result:
             given["residual"] = _BROYDEN_FATOL if solver is broyden else ftol
         # The loop keeps the first residuals' size times that of x0.
         given["ftol"] = ftol / abs(jax.lax.stop_gradient(x0)).max(initial=1)
-    return solve(solver, fun, x0, options, RootRules.as_option(given))
+    return solve(call, solver, fun, x0, options, RootRules.as_option(given))
 
 
 def _factors(call: Call, result: Any, name: str) -> dict[str, Any]:

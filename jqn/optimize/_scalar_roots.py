@@ -83,7 +83,7 @@ def in_bracket(
     result = brent.run(
         posed.fun, (a, b), xtol=width, maxiter=None if maxiter is None else maxiter + 1
     )
-    found = Root.of(call, result, posed.calls(0, result.nfev))
+    found = Root.of(call, call.confirmed(result), posed.calls(0, result.nfev))
     if call.is_plain:
         require(found.status != Status.INVALID_INPUT, "f(a) and f(b) must have different signs")
     # scipy does not count the second end as an iteration.

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from jqn.optimize._call import Call, require
+from jqn._loop import Result
+from jqn.optimize._call import Call, Untraceable, require
 from jqn.optimize._constraints import listed
 from jqn.optimize._minimize import Problem
 from jqn.optimize._minimize_methods import METHODS, OWN
@@ -40,10 +41,18 @@ def scipy_method(fun: Callable[..., Any], x0: np.ndarray, args: tuple = (), **op
         is_given = given[name] is not None and (name == "bounds" or listed(given[name]))
         require(name in takes or not is_given, f"The solver {method} cannot honour {name}.")
     is_shown = max(options.pop(name, 0) for name in ("disp", "iprint", "verbose")) > 0
-    with Call(is_jax=True, must_run=True) as call:
-        problem = Problem(call, fun, call.array(x0, "x0"), args, method, options=options, **given)
-        problem.options |= {"progress": True} if is_shown else {}
-        result = problem.solve()
+
+    def solve(call: Call) -> Result:
+        with call:
+            start = call.array(x0, "x0")
+            problem = Problem(call, fun, start, args, method, options=options, **given)
+            problem.options |= {"progress": True} if is_shown else {}
+            return problem.solve()
+
+    try:
+        result = solve(Call(is_jax=True, must_run=True))
+    except Untraceable as reason:
+        result = solve(Call.in_python(reason))
     fields = {
         name: np.array(value, float) if name in ("x", "jac") else np.asarray(value).item()
         for name in ("x", "fun", "jac", "success", "status", "nit", "nfev", "njev", "violation")

@@ -8,6 +8,7 @@ from typing import Any
 import jqn
 from jqn._loop import Result
 from jqn._loop.arguments import call_unchecked, check_call
+from jqn.optimize._call import Call
 
 
 def own_solver(method: Any, scipys: Collection[str] = ()) -> ModuleType | None:
@@ -22,8 +23,10 @@ def naming_own(scipys: Collection[str] = ()) -> dict[str, Callable[[Any], bool]]
     return {"method": lambda method: own_solver(method, scipys) is not None}
 
 
-def solve(solver: ModuleType, fun: Any, x0: Any, options: Mapping, rules: Mapping) -> Result:
+def solve(
+    call: Call, solver: ModuleType, fun: Any, x0: Any, options: Mapping, rules: Mapping
+) -> Result:
     """``rules`` is the option that holds any of scipy's tolerances. An option of None is unset."""
     options = {name: value for name, value in options.items() if value is not None}
     check_call(solver.run, (fun, x0), options)
-    return call_unchecked(solver.run, fun, x0, **options, **rules)
+    return call.confirmed(call_unchecked(solver.run, fun, x0, **options, **rules))

@@ -17,8 +17,8 @@ from jqn._problem.program import Traced, call_compiled, trace
 from jqn.optimize._call import Call, Untraceable
 
 
-def traced_faithfully(call: Call, function: Any, args: tuple, inputs: list, value: Any) -> Traced:
-    """``value`` is any that Python has just computed. This may raise `Untraceable`."""
+def traced_for_solver(call: Call, function: Any, args: tuple, inputs: list) -> Traced:
+    """With the derivative that the solver needs. Otherwise this raises `Untraceable`."""
 
     def on(args: tuple, *inputs: Any) -> Any:
         return function.tidy(call_explained(function.raw, function.name, *inputs, *args), jnp)
@@ -31,7 +31,6 @@ def traced_faithfully(call: Call, function: Any, args: tuple, inputs: list, valu
         if call.is_plain and not is_known(traced.constants):
             raise TypeError("It reads a traced array that another function has stored.")
         traced = _with_literals_as_data(traced, inputs) if call.is_plain else traced
-        is_faithful = value is None or _gives(value, traced, inputs)
         verb = "differentiate"
         call.needs_forward_mode |= needs_forward_mode(traced.program, function.derivative)
     except Exception as error:
@@ -40,13 +39,14 @@ def traced_faithfully(call: Call, function: Any, args: tuple, inputs: list, valu
         if type(error) in (IndexError, DataError):
             raise
         raise Untraceable(f"JAX cannot {verb} {function.name} ({type(error).__name__}).") from error
-    if not is_faithful:
-        raise Untraceable(f"{function.name} gives another value when it is traced.")
     return traced
 
 
-def _gives(value: Any, traced: Traced, inputs: list) -> bool:
-    """To half its digits. Near a zero that is too much to ask, so x may move by as much too."""
+def gives(value: Any, traced: Traced, inputs: list, first_value: Any) -> bool:
+    """Whether the program gives Python's value, to half the digits of that and of the first one.
+
+    Near a zero that is too much to ask, so x may move in half of its digits too.
+    """
 
     def at(inputs: list) -> list[np.ndarray]:
         return list(
@@ -66,8 +66,12 @@ def _gives(value: Any, traced: Traced, inputs: list) -> bool:
     share = max(float(jnp.finfo(a.dtype).eps) for a in (*found, *inputs)) ** 0.5
 
     def agree(slacks: list[Any]) -> bool:
-        triples = zip(expected, found, slacks, strict=True)
-        return all(np.allclose(a, b, 0, share * size(a) + s, equal_nan=True) for a, b, s in triples)
+        return all(
+            np.allclose(a, b, 0, share * max(size(a), size(first)) + slack, equal_nan=True)
+            for a, b, first, slack in zip(
+                expected, found, jax.tree.leaves(first_value), slacks, strict=True
+            )
+        )
 
     with np.errstate(all="ignore"):
         if agree([0] * len(found)):

@@ -107,7 +107,7 @@ def test_a_jax_value_gets_jqns_solver(name):
         return function(*inputs, jnp)
 
     assert solver_of(getattr(optimize, name)(fun, *args, **options)) in (None, "jqn")
-    assert seen == [False, False, True]
+    assert seen == [False, False, True, False]
 
 
 @pytest.mark.parametrize("name", LINEAR)
@@ -152,6 +152,7 @@ def test_what_else_gets_jqns_solver():
 
     results = [
         minimize(polynomial, jnp.array(START)),
+        minimize(polynomial, list(jnp.array(START))),
         minimize(jqn.external(polynomial), START),
         minimize(lambda x: polynomial(x.at[0].add(0)), START),
         minimize(rosenbrock, START, method="Newton-CG"),  # scipy would need a jac.
@@ -271,6 +272,26 @@ def with_a_constraint_that_reads_it(xp):
 def with_a_numpy_constraint(xp):
     limit = {"type": "ineq", "fun": lambda x: 1 - np.linalg.norm(x)}
     return lambda x: bowl(x, xp), {"constraints": limit}
+
+
+def with_a_penalty_that_the_trace_loses(xp):
+    def fun(x):
+        try:
+            penalty = 1e3 * max(0, float(x[0]) - 0.5) ** 2
+        except Exception:
+            penalty = 0
+        return bowl(x, xp) + penalty
+
+    return fun
+
+
+@may_warn
+@pytest.mark.parametrize(("method", "solver"), [(None, "scipy"), ("lbfgs", "jqn")])
+def test_a_trace_must_agree_at_the_answer_too(method, solver):
+    fun = with_a_penalty_that_the_trace_loses(jnp)
+    result = minimize(fun, START, method=method)
+    assert (result.solver, result.fun) == (solver, fun(result.x))
+    assert_allclose(result.x, [0.5, 1], atol=1e-3)
 
 
 def branching(xp):
@@ -393,6 +414,27 @@ def test_an_untraceable_fit_in_float32_is_right(call):
     expected = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y)[0]
     with jax.enable_x64(False):
         assert_allclose(optimize.curve_fit(model, T, Y, [1.0, 0.5], **call)[0], expected, 1e-3)
+
+
+@may_warn
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda misfit: optimize.root(misfit, [1, 1], method="lm"),
+        lambda misfit: optimize.root(lambda p: misfit(p)[::6], [1.8, 0.8], method="krylov"),
+        lambda misfit: optimize.least_squares(misfit, [1, 1]),
+        lambda misfit: minimize(lambda p: [jnp.sum(misfit(p) ** 2)], [1, 1]),
+        lambda misfit: optimize.basinhopping(lambda p: jnp.sum(misfit(p) ** 2), [1, 1], 1, rng=0),
+        lambda misfit: optimize.dual_annealing(
+            lambda p: jnp.sum(misfit(p) ** 2), [(0, 5)] * 2, maxiter=20, rng=0
+        ),
+    ],
+)
+def test_scipy_gets_differences_that_suit_float32(solve):
+    with jax.enable_x64(False):
+        result = solve(lambda p: p[0] * jnp.exp(-float(p[1]) * T) - 2 * np.exp(-0.7 * T))
+    assert result.solver == "scipy"
+    assert_allclose(result.x, [2, 0.7], 2e-3)
 
 
 @may_warn

@@ -1,5 +1,9 @@
 """Data is taken as people hold it, and a request that cannot fit is refused."""
 
+import functools
+import pickle
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -66,7 +70,7 @@ def test_scipys_functions_take_every_form(compilations):
     def solve(f):
         bounds = f([-9.0, -9]), f([9.0, 2])
         fit = jqn.optimize.least_squares(
-            lambda *a, y: jnp.asarray(line(*a, y)),
+            lambda *a, y: jnp.positive(line(*a, y)),
             f([0.0, 1]),
             bounds=bounds,
             args=(f(T),),
@@ -181,8 +185,12 @@ HIDDEN = np.ma.masked_equal([2.0, -999], -999)
         (lambda: trace_solve(jnp.sum, bounds=(None, HIDDEN)), "bounds"),
         (lambda: trace_solve(jnp.sum, bounds=(None, list(HIDDEN))), "bounds"),
         (lambda: trace_solve(jnp.sum, x_scale=HIDDEN), "x_scale"),
-        (lambda: trace_solve(lambda p, y: jnp.sum(p - jnp.array(y)), HIDDEN), r"args\[0\]"),
-        (lambda: trace_solve(lambda p: jnp.sum(p - jnp.asarray(HIDDEN, float))), "HIDDEN"),
+        (lambda: trace_solve(lambda p, y: jnp.sum(p - jnp.array(y)), HIDDEN), "args"),
+        (
+            lambda: trace_solve(lambda p, y: jnp.sum(p - jnp.array(2 * y[1:], float)), HIDDEN),
+            "args",
+        ),
+        (lambda: jqn.gauss_newton.run(jqn.external(lambda p, y: p - y), 0.0, (HIDDEN,)), "returns"),
         (lambda: jqn.lbfgs.run(jnp.sum, HIDDEN), "x0"),
         (lambda: jqn.qp.run(np.eye(2), np.ones(2), G=np.eye(2), h=HIDDEN), "h"),
         (lambda: jqn.qp.run(np.eye(2), HIDDEN), "q"),
@@ -198,6 +206,7 @@ def test_a_mask_is_not_dropped(call, name):
 def test_a_mask_may_be_empty_or_be_used():
     trace_solve(jnp.sum, bounds=(None, np.ma.masked_equal([1.0, 2], -999)))
     trace_solve(lambda p, y: jnp.sum(jnp.where(y.mask, 0, p - y.data)), HIDDEN)
+    trace_solve(lambda p, y: jnp.sum(p - y.compressed() + jnp.array(y[:1]) + y.filled(0)), HIDDEN)
 
 
 @pytest.mark.quick
@@ -260,6 +269,7 @@ def test_a_result_keeps_its_dtype_after_x64_is_turned_off():
 
     expected = read()
     with jax.enable_x64(False):
+        fit, least = pickle.loads(pickle.dumps((fit, least)))
         found, text = read(), repr(fit)
     assert text == repr(fit)
     for a, b in zip(found, expected, strict=True):
@@ -316,6 +326,8 @@ ORDINARY = {
     "pressures": 101_325 + 100 * RANDOM.normal(size=10**6),
     "two long rows": RANDOM.normal(size=(2, 10**5)),
     "saturating": 1e5 * (2 - np.exp(-10 * DAYS)),
+    "a decay to a high level": 101_325 + 3000 * np.exp(-0.4 * np.linspace(0, 100, 500)),
+    "a basis function far away": np.exp(-0.5 * (DAYS[:, None] - [5, 50]) ** 2),
     "populations": RANDOM.integers(10**6, 2 * 10**9, 47),
     "two parameters": np.array([1.0, 1.00001]),
 }
@@ -357,9 +369,18 @@ def test_data_are_judged_as_they_reach_jax():
         trace_solve(lambda x, t, first: jnp.sum(x * (t - first)), dates, 2460000.4, x0=1.0)
         gap = trace_on_data(lambda args, x: x * (args[0] - args[1]), (2460000.45, 2460000.4), 1.0)
         assert_allclose(gap(1.0), 0.05, 1e-6)
-        for fun in (lambda x: jnp.sum(x * (dates / 7)), jax.jit(lambda x: jnp.sum(x * stamps))):
+        for fun in (
+            lambda x: jnp.sum(x * (dates / 7)),
+            jax.jit(lambda x: jnp.sum(x * stamps)),
+            lambda x, t=stamps: jnp.sum(x * t),
+            functools.partial(lambda x, t: jnp.sum(x * t), t=stamps),
+            types.MethodType(lambda self, x: jnp.sum(x * self.t), types.SimpleNamespace(t=stamps)),
+        ):
             with pytest.raises(ValueError, match="offset"):
                 trace_solve(fun, x0=1.0)
+        records = np.rec.fromarrays([stamps.astype(">i8")], names="t")
+        with pytest.raises(ValueError, match=r"args\[0\].*offset"):
+            trace_solve(lambda x, records: jnp.sum(x * records.t), records, x0=1.0)
         with pytest.raises(ValueError, match=r"in q,.*offset"):
             jqn.qp.run(np.eye(3), SPOILT["three"], A=np.ones(3), b=1.0, bounds=(0, None))
         with pytest.raises(ValueError, match=r"in data,.*offset"):
