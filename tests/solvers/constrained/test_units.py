@@ -138,3 +138,11 @@ def test_a_saddle_point_above_a_feasible_start_is_no_success():
         result, errors = solve_changed(solver, False, np.float64, NEAR_SADDLE, change, 10)
         assert result.success.any()
         assert errors[np.array(result.success)].max() < 1e-5, change
+
+
+def test_sqp_comes_back_from_a_far_excursion():
+    """With a far origin, the first step may be 10,000 times as long as the problem is wide."""
+    name = "a linear objective on a sphere"
+    result, errors = solve_changed(jqn.sqp, None, np.float64, name, "offsets", 1000)
+    assert result.success.all()
+    assert errors.max() < 1e-5

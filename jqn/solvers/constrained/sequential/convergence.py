@@ -92,20 +92,24 @@ def decide(
     is_new = (arc.trials == 0) & jnp.isfinite(arc.slope)  # The step has not been tried yet.
     size = jnp.where(_is_escaping(box, point, state, sizes), jnp.maximum(size, 1), size)
     is_small = is_new & ((size <= sizes.small) | _is_at_round_off(point, state, sizes))
-    state = _count_idle(state, size, is_new, is_small)
+    violations = constraints.violations(point.detail.residuals)
+    # After a far excursion, the sizes are so large that a real step looks small. So rounding is
+    # not blamed while a step can still remove more violation than a solution may have.
+    loosest = sizes.negligible**0.75
+    may_be_noise = ~state.is_consistent | sizes.explains(point, violations, loosest)
+    state = _count_idle(state, size, is_new, is_small & may_be_noise)
     is_lost = jnp.all(arc.trial(point.x, box) == point.x) | (arc.trials >= _MOST_TRIALS)
     has_failed = is_lost | ~jnp.isfinite(arc.slope)
 
     is_negligible = is_new & (size <= sizes.negligible) & uses_defaults
     is_stalled = is_new & ((state.idle > _PATIENCE) | is_lost)
     has_ended = state.is_newton_step & (is_negligible | is_stalled)
-    fraction = jnp.where(is_stalled, sizes.negligible**0.75, 2 * sizes.negligible)
+    fraction = jnp.where(is_stalled, loosest, 2 * sizes.negligible)
     is_solved = has_ended & state.is_consistent
     # Steps from a model that had to be shifted may shrink slowly for that reason alone.
     is_solved &= ~state.model.is_indefinite | (size <= sizes.negligible**0.9)
     is_solved &= _meets_conditions(constraints, box, point, state, sizes, fraction)
 
-    violations = constraints.violations(point.detail.residuals)
     has_given_up = (has_failed | is_stalled) & (state.age == 0)
     is_stuck = ~state.is_consistent & (
         (state.is_newton_step & is_small & (size <= _SHORT)) | has_given_up
