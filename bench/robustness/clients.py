@@ -4,7 +4,8 @@
 
 Each client solves one problem as it is, and again with the swap. The table gives the largest
 relative difference of the answers. A client that hands over NumPy code would get scipy's solver
-again, so its function is wrapped in `jqn.external`. Install the clients with
+again, so its function is wrapped in `jqn.external`. pyhf does so with either backend, in its
+constraints. Install the clients with
 
     pip install pyhf gpjax numpyro statsmodels lmfit blackjax
 """
@@ -98,7 +99,7 @@ _NUMPY, _JAX = _by_jqn(jqn.optimize.minimize), _by_jqn(jqn.optimize.minimize, is
 # For each: its problem, the name that it calls, and what takes the place of that.
 CLIENTS: dict[str, tuple[Callable[[], Any], str, Any]] = {
     "pyhf": (with_pyhf, "scipy.optimize.minimize", _NUMPY),
-    "pyhf-jax": (lambda: with_pyhf("jax"), "scipy.optimize.minimize", _JAX),
+    "pyhf-jax": (lambda: with_pyhf("jax"), "scipy.optimize.minimize", _NUMPY),
     "gpjax": (with_gpjax, "gpjax.fit.minimize", _NUMPY),
     "numpyro": (with_numpyro, "numpyro.optim.minimize", _JAX),
     "statsmodels": (with_statsmodels, "scipy.optimize.minimize", _NUMPY),

@@ -49,29 +49,36 @@ def door(
     def decorate(own: Callable[..., Any]) -> Any:
         signature = inspect.signature(own)
         parameters = list(signature.parameters.values())[1:]
-        names, arrays = [p.name for p in parameters], starts.split()
-        asks = list((asks_for_jqn or {}).items())
-        fun_name = None if names[0] in arrays else names[0]  # A linear problem has no function.
+        places = {parameter.name: place for place, parameter in enumerate(parameters)}
+        arrays = [(name, places[name]) for name in starts.split()]
+        asks = [(name, places[name], test) for name, test in (asks_for_jqn or {}).items()]
+        bounds_place = places.get("bounds")
+        fun_name = None if arrays[0][1] == 0 else parameters[0].name  # A linear problem has none.
 
+        # scipy's smallest solves take 3 µs, so this looks its arguments up by hand.
         @functools.wraps(own)
         def function(*args: Any, **keywords: Any) -> Any:
             if without_masks is not None:
                 args, keywords = without_masks(*args, **keywords)
             if is_transformed():
                 return _by_jqn(own, Call(is_plain=False), args, keywords)
-            given, is_jax = dict(zip(names, args), **keywords), False  # noqa: B905
-            for name in arrays:
-                if type(value := given.get(name)) not in _NOT_JAX:
+            count, is_jax = len(args), False
+            for name, place in arrays:
+                value = args[place] if place < count else keywords.get(name)
+                if type(value) not in _NOT_JAX:
                     refuse_masks(value, name)
-                    is_jax |= holds_jax_array(value[:1] if type(value) is list else value)
-            if "bounds" in given:
-                _refuse_masked_bounds(given["bounds"])
-            must_run = isinstance(given.get(fun_name), External)  # type: ignore[arg-type]
-            for name, is_asking in asks:
-                must_run |= name in given and is_asking(given[name])
+                    is_jax |= holds_jax_array(value[:1] if type(value) in (list, tuple) else value)
+            if bounds_place is not None:
+                bounds = args[bounds_place] if bounds_place < count else keywords.get("bounds")
+                _refuse_masked_bounds(bounds)
+            fun = fun_name and (args[0] if args else keywords.get(fun_name))
+            must_run = type(fun) is External
+            for name, place, is_asking in asks:
+                value = args[place] if place < count else keywords.get(name)
+                must_run |= value is not None and is_asking(value)
             if is_jax or must_run:
                 return _by_either(own, scipys, Call(is_jax, must_run), args, keywords)
-            if fun_name not in given:
+            if fun is None:
                 return _from_scipy(scipys(*args, **keywords), _NUMPY_CODE)
             return _by_first_value(own, scipys, fun_name, args, keywords)
 
@@ -122,7 +129,7 @@ class _Watched:
         return _Watched, (self.__wrapped__,)
 
 
-def _by_first_value(own: Any, scipys: Any, name: str, args: tuple, keywords: dict) -> Any:
+def _by_first_value(own: Any, scipys: Any, name: Any, args: tuple, keywords: dict) -> Any:
     watched, refusal = _Watched(args[0] if args else keywords[name]), None
     try:
         if args:
@@ -177,7 +184,7 @@ def _by_jqn(own: Any, call: Call, args: tuple, keywords: dict) -> Any:
 
 
 def _from_scipy(found: Any, reason: str) -> Any:
-    if _first_warning.acquire(blocking=False):  # It is never released, so one thread warns once.
+    if _first_warning.acquire(False):  # It is never released, so one thread warns, once.
         message = "scipy has solved this, and a result's .solver says so from now on."
         warn(f"{message} {reason}", TracingWarning)
     return _signed(found, "scipy")

@@ -12,7 +12,7 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 def holds_jax_array(value: Any) -> bool:
     """A function may return a list of numbers, or a value with its gradient."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return any(map(holds_jax_array, value))
     return isinstance(value, jax.Array)
 
