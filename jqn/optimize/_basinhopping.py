@@ -61,7 +61,7 @@ def basinhopping(
     local, method = dict(minimizer_kwargs or {}), (minimizer_kwargs or {}).get("method")
     hooks = take_step, accept_test, callback, niter_success, local.get("callback"), disp or None
     x0 = call.array(x0, "x0").reshape(-1)
-    try:
+    try:  # Even with hooks, this decides for all the hops whether scipy is to have them.
         problem = None if callable(method) else Problem(call, func, x0, **local)
     except Untraceable:
         call.if_single = {"minimizer_kwargs": local | call.if_single}
@@ -71,6 +71,7 @@ def basinhopping(
 
         def solve(fun: Any, x0: Any, **_: Any) -> OptimizeResult:
             with Call(call.is_jax, call.must_run) as hop:
+                hop.is_on_host = call.is_on_host
                 return inspect.unwrap(minimize)(hop, func, x0, **local)
 
         options = {"rng": rng} if seed is None else {"seed": seed}

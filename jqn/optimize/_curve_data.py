@@ -46,9 +46,9 @@ def without_masked_points(x: Any, y: Any, sigma: Any) -> tuple[Any, Any, Any]:
     """If there are none, the three come back as they are."""
 
     def is_masked(value: Any) -> bool:
-        return np.ma.is_masked(value) or (
-            type(value) in (list, tuple) and any(map(np.ma.is_masked, value))
-        )
+        if type(value) in (list, tuple) and not {int, float}.issuperset(map(type, value)):
+            return any(map(np.ma.is_masked, value))
+        return bool(np.ma.is_masked(value))
 
     masked = {i: np.ma.array(a, float) for i, a in enumerate((x, y, sigma)) if is_masked(a)}
     if not masked:

@@ -250,3 +250,9 @@ def test_such_dates_are_refused_in_any_layout(dates):
 
     with jax.enable_x64(False), pytest.raises(ValueError, match="xdata"):
         jax.eval_shape(fit, np.ones(size))
+
+
+def test_a_numpy_model_works_under_vmap():
+    with pytest.warns(optimize.TracingWarning, match="numpy_decay"):
+        found = jax.vmap(lambda y: curve_fit(numpy_decay, T, y, P0))(np.stack([Y, Y]))
+    assert_same_fit([part[1] for part in found], curve_fit(decay, T, Y, P0))
