@@ -15,7 +15,7 @@ from jqn._batching.jaxprs import equations, is_jaxpr, is_ref, opened
 from jqn._problem.columns import trace_on_columns
 from jqn._problem.containers import leaves_of, replaced
 from jqn._problem.indices import check_indices
-from jqn._problem.narrowing import check_narrowing, is_narrowing, refusal, spoilt_columns
+from jqn._problem.narrowing import check_narrowing, is_narrowing, overflows, refusal, spoilt_columns
 from jqn._problem.program import Traced
 from jqn._problem.tables import is_labelled, is_table, needs_stand_in, stand_in_for
 from jqn._pytree import PyTree
@@ -155,6 +155,10 @@ def _variables(function: Any) -> dict[str, Any]:
 
 @np.errstate(all="ignore")
 def _is_among(column: np.ndarray, dtype: np.dtype, constants: list[np.ndarray]) -> bool:
-    like = [constant.ravel() for constant in constants if constant.dtype == dtype]
-    narrowed, least = column.astype(dtype), min(2, column.size)
-    return bool(np.isin(np.concatenate(like), narrowed).sum() >= least)
+    like = [constant for constant in constants if constant.dtype == dtype]
+    # Large integers may still overflow after arithmetic, and a wrapped one leaves no sign of it.
+    if dtype.kind != "f" and overflows(column, dtype) and any(column.size in a.shape for a in like):
+        return True
+    return bool(
+        np.isin(np.concatenate(like, None), column.astype(dtype)).sum() >= min(2, column.size)
+    )

@@ -41,6 +41,12 @@ _ELSEWHERE = {
 }
 
 
+WIDEN = (
+    "Subtract the offset or change the unit in NumPy first, or call "
+    'jax.config.update("jax_enable_x64", True).'
+)
+
+
 class DataError(ValueError):
     """The data would lose their meaning in JAX."""
 
@@ -84,6 +90,9 @@ def call_explained(function: Callable[..., Any], name: str, x: Any, *args: Any) 
     except IndexError as error:
         if type(error) is IndexError:  # JAX has subclasses for a traced mask.
             error.add_note(f"This is in {name}. Is x0 too short?")
+        raise
+    except OverflowError as error:
+        error.add_note(f"An integer in {name} or its args may be too large for 32 bits. {WIDEN}")
         raise
     except (AttributeError, TypeError, ValueError) as error:
         for note in _causes(function, name, x, args):

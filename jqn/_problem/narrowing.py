@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jqn._problem.mistakes import DataError
+from jqn._problem.mistakes import WIDEN, DataError
 
 # A fit may change visibly once rounding moves its data by a thousandth of their range.
 _COARSE = 1e-3
@@ -37,9 +37,12 @@ def refusal(column: np.ndarray, name: str) -> DataError:
     size = np.nanmax(np.where(np.isinf(column), 0, abs(column)))
     return DataError(
         f"JAX works in 32 bits, which cannot hold the differences in {name}, whose values reach "
-        f"{size:.3g}. Subtract their offset or change their unit in NumPy first, or call "
-        'jax.config.update("jax_enable_x64", True).'
+        f"{size:.3g}. {WIDEN}"
     )
+
+
+def overflows(integers: Any, dtype: Any) -> bool:
+    return bool(integers.min() < np.iinfo(dtype).min or integers.max() > np.iinfo(dtype).max)
 
 
 def spoilt_columns(array: np.ndarray, dtype: Any) -> Iterator[np.ndarray]:
@@ -51,10 +54,8 @@ def spoilt_columns(array: np.ndarray, dtype: Any) -> Iterator[np.ndarray]:
         or (array.dtype == dtype and array.size < _LEAST_ROWS)
     ):
         return
-    if np.dtype(dtype).kind in "iu" and array.dtype != dtype:
-        limits = np.iinfo(dtype)
-        if array.min() < limits.min or array.max() > limits.max:
-            yield array.ravel()
+    if np.dtype(dtype).kind in "iu" and array.dtype != dtype and overflows(array, dtype):
+        yield array.ravel()
     # An integer is rounded too, as soon as it meets a float.
     array = np.atleast_1d(array)
     least = _LEAST_ROWS if array.dtype == dtype else min(_LEAST_ROWS, max(2, *array.shape))

@@ -39,11 +39,14 @@ class _Guarded(np.ma.MaskedArray):
 
 
 def needs_stand_in(leaf: Any) -> bool:
-    return _is_swapped(leaf) or isinstance(leaf, np.ma.MaskedArray)
+    is_large = isinstance(leaf, np.integer) and leaf.itemsize == 8 and abs(int(leaf)) >= 2**31
+    return is_large or _is_swapped(leaf) or isinstance(leaf, np.ma.MaskedArray)
 
 
-def stand_in_for(array: np.ndarray) -> np.ndarray:
+def stand_in_for(array: Any) -> Any:
     """For ``args``: the same values and mask, in a form that JAX takes rightly or not at all."""
+    if isinstance(array, np.integer):
+        return int(array)  # JAX raises if this overflows, and would wrap NumPy's.
     array = _in_native_order(array)
     return array.view(_Guarded) if isinstance(array, np.ma.MaskedArray) else array
 
@@ -62,7 +65,7 @@ def _is_swapped(leaf: Any) -> bool:
 
 
 def _is_special(leaf: Any) -> bool:
-    return is_labelled(leaf) or needs_stand_in(leaf)
+    return is_labelled(leaf) or _is_swapped(leaf) or isinstance(leaf, np.ma.MaskedArray)
 
 
 def _in_native_order(array: np.ndarray) -> np.ndarray:

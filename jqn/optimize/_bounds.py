@@ -72,7 +72,8 @@ class Sides(types.SimpleNamespace):
         )
 
     def clip(self, x: Any) -> Any:
-        return namespace(x, self.lb, self.ub).clip(x, self.lb, self.ub).astype(x.dtype)
+        xp = namespace(x, self.lb, self.ub)
+        return xp.clip(x, self.lb, self.ub).astype(xp.result_type(x))
 
     def interior(self, dtype: Any) -> "Sides":
         """With each bound moved inward by one rounding of this dtype."""
@@ -90,9 +91,8 @@ class Sides(types.SimpleNamespace):
 
     def active_mask(self, xp: Any, x: Any) -> Any:
         """-1 on a lower bound and 1 on an upper one."""
-        return xp.where(
-            x <= self.lb.astype(x.dtype), -1, xp.where(x >= self.ub.astype(x.dtype), 1, 0)
-        )
+        lower, upper = (side.astype(xp.result_type(x)) for side in (self.lb, self.ub))
+        return xp.where(x <= lower, -1, xp.where(x >= upper, 1, 0))
 
     def optimality(self, xp: Any, x: Any, gradient: Any) -> Any:
         """The largest entry of the gradient that no bound holds."""

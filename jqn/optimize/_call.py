@@ -16,6 +16,7 @@ from jqn._problem.layout import is_known
 from jqn._problem.tables import plain
 from jqn.optimize._evidence import holds_jax_array, is_from_jax_code
 
+SINGLE_EPS = float(np.finfo(np.float32).eps)
 _GAIN = (
     "So jqn calls it in Python for each evaluation, and takes differences for any derivative that "
     "you have not given. As a pure function in jax.numpy, it would be compiled with the solver, "

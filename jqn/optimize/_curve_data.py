@@ -140,7 +140,7 @@ def _masked(is_kept: Any, x: Any, y: Any, sigma: Any, has_x: bool) -> Data:
         sigma = jnp.where(is_kept, sigma, 1)
     elif sigma is not None and sigma.ndim == 2:
         sigma = jnp.where(
-            is_kept[:, None] & is_kept[None], sigma, jnp.eye(y.size, dtype=sigma.dtype)
+            is_kept[:, None] & is_kept[None], sigma, jnp.eye(y.size, dtype=jnp.result_type(sigma))
         )
     return Data(x, jnp.where(is_kept, y, 0), _factorised(sigma), is_kept)
 

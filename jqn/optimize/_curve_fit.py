@@ -16,7 +16,7 @@ from jqn._batching.dispatch import accelerated
 from jqn._linalg.gram import inverse_gram
 from jqn._loop.status import is_success
 from jqn.optimize._bounds import Sides, namespace
-from jqn.optimize._call import Call, no_effect, require, warn
+from jqn.optimize._call import SINGLE_EPS, Call, no_effect, require, warn
 from jqn.optimize._curve_data import Data, parse_data, without_masked_points
 from jqn.optimize._door import door
 from jqn.optimize._functions import as_array, as_rows
@@ -83,7 +83,11 @@ def curve_fit(
     )
     size = _count_parameters(f) if p0 is None else call.array(p0, "p0").size
     sides = Sides.from_sides(call, bounds, size)
-    p0 = _inside(sides).astype(data.ydata.dtype) if p0 is None else call.array(p0, "p0").reshape(-1)
+    p0 = (
+        _inside(sides).astype(jnp.result_type(data.ydata))
+        if p0 is None
+        else call.array(p0, "p0").reshape(-1)
+    )
     # scipy's default takes no robust loss. "trf" does, and one solver serves both.
     is_lm = method == "lm" or (method is None and sides.is_free and options["loss"] == "linear")
     if is_lm and data.ydata.size > 1:
@@ -110,8 +114,7 @@ def curve_fit(
         return data.weighted(as_rows(matrix.T if is_transposed else matrix, size, "jac"))
 
     options |= {"bounds": sides, "method": method or ("trf" if not is_lm else "lm")}
-    eps = float(np.finfo(np.float32).eps)
-    call.if_single = {"epsfcn": eps} if is_lm else {"diff_step": eps**0.5}
+    call.if_single = {"epsfcn": SINGLE_EPS} if is_lm else {"diff_step": SINGLE_EPS**0.5}
     fit = Fit(call, residuals, p0, data, jacobian if callable(jac) else jac, **options)
     return _outputs(call, fit, data, absolute_sigma, full_output)
 

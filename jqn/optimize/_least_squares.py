@@ -272,7 +272,7 @@ def _strictly_inside(bounds: Sides, x0: Any) -> tuple[Sides, Any]:
     inner = bounds.interior(dtype)
     gap = xp.minimum(_FIRST_GAP * xp.maximum(1, abs(x0)), (bounds.ub - bounds.lb) / 2)
     moved = x0 - gap * bounds.active_mask(xp, x0)
-    return inner, inner.clip(moved.astype(x0.dtype))
+    return inner, inner.clip(moved.astype(xp.result_type(x0)))
 
 
 def _check(jac: Any, options: Mapping[str, Any], bounds: Sides) -> None:

@@ -19,7 +19,7 @@ from jqn._problem.modes import FIRST, FORWARD, NO_DERIVATIVE, SECOND
 from jqn._problem.objective import as_tuple
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
-from jqn.optimize._call import Call, no_effect, require, sort_options, warn
+from jqn.optimize._call import SINGLE_EPS, Call, no_effect, require, sort_options, warn
 from jqn.optimize._constraints import Constraints, listed
 from jqn.optimize._door import door
 from jqn.optimize._functions import Function, Posed, as_array, as_scalar, as_vector, pose
@@ -104,6 +104,10 @@ class Problem:
         self.call, self.x0, self.name = call, x0, str(method).lower()
         name, given = self.name, _usable(given, self.name, method)
         self.solver = solver_for(method, given, x0.size)
+        if "jac" not in given and "jac" in METHODS.get(name, OWN).takes:
+            call.if_single = {"jac": "3-point"}
+        elif name in ("newton-cg", "slsqp"):  # They difference the gradient, or the constraints.
+            call.if_single = {"options": {"eps": SINGLE_EPS**0.5, **(options or {})}}
         options = _translated(name, tol, dict(options or {}), "constraints" in given)
         self.bounds = (
             Sides.from_pairs(call, given["bounds"], x0.size) if "bounds" in given else None
@@ -115,8 +119,6 @@ class Problem:
         if callable(jac) and "jac" in inspect.signature(self.solver.run).parameters:
             given["jac"] = jac
         self.is_differenced = not (jac is True or callable(jac))
-        if "jac" not in given and "jac" in METHODS.get(name, OWN).takes:
-            call.if_single = {"jac": "3-point"}
         self.posed = posed = _pose(call, self.solver, fun, start, as_tuple(args), given, name)
         self.constraints = constraints = Constraints.parse(
             call, given.get("constraints"), start, may_leave=name != "trust-constr"

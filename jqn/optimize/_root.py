@@ -14,7 +14,7 @@ from jqn._problem.modes import FIRST, NO_DERIVATIVE
 from jqn._problem.objective import as_tuple
 from jqn._problem.options import checked_scalar
 from jqn.optimize import _callbacks as callbacks
-from jqn.optimize._call import Call, require, sort_options, warn
+from jqn.optimize._call import SINGLE_EPS, Call, require, sort_options, warn
 from jqn.optimize._door import door
 from jqn.optimize._functions import Function, as_array, as_vector, pose
 from jqn.optimize._result import code_of, make_result
@@ -80,8 +80,10 @@ def root(
     >>> result.x.round(3).tolist(), result.status
     ([2.0], 1)
     """
-    eps = float(np.finfo(np.float32).eps)
-    steps: dict[str, Any] = {"lm": {"eps": eps}, "krylov": {"jac_options": {"rdiff": eps**0.5}}}
+    steps: dict[str, Any] = {
+        "lm": {"eps": SINGLE_EPS},
+        "krylov": {"jac_options": {"rdiff": SINGLE_EPS**0.5}},
+    }
     call.if_single = {"options": steps.get(str(method).lower(), {}) | dict(options or {})}
     return find_root(call, fun, x0, args, method, jac, tol, callback, options)
 

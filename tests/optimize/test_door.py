@@ -424,6 +424,12 @@ def test_an_untraceable_fit_in_float32_is_right(call):
         lambda misfit: optimize.root(lambda p: misfit(p)[::6], [1.8, 0.8], method="krylov"),
         lambda misfit: optimize.least_squares(misfit, [1, 1]),
         lambda misfit: minimize(lambda p: [jnp.sum(misfit(p) ** 2)], [1, 1]),
+        lambda misfit: minimize(
+            lambda p: jnp.sum(misfit(p) ** 2),
+            [1, 1],
+            method="Newton-CG",
+            jac=lambda p: 2 * misfit(p) @ (jnp.exp(-p[1] * T) * np.array([1 + 0 * T, -p[0] * T])).T,
+        ),
         lambda misfit: optimize.basinhopping(lambda p: jnp.sum(misfit(p) ** 2), [1, 1], 1, rng=0),
         lambda misfit: optimize.dual_annealing(
             lambda p: jnp.sum(misfit(p) ** 2), [(0, 5)] * 2, maxiter=20, rng=0

@@ -256,3 +256,11 @@ def test_a_numpy_model_works_under_vmap():
     with pytest.warns(optimize.TracingWarning, match="numpy_decay"):
         found = jax.vmap(lambda y: curve_fit(numpy_decay, T, y, P0))(np.stack([Y, Y]))
     assert_same_fit([part[1] for part in found], curve_fit(decay, T, Y, P0))
+
+
+def test_traced_bounds_work_in_float32():
+    def height(most):
+        return curve_fit(lambda t, a, b: decay(t, a, b, 5), T, Y, bounds=(0, [most, 1]))[0][0]
+
+    with jax.enable_x64(False):
+        assert_allclose(jax.value_and_grad(height)(45.0), [45, 1], 1e-6)

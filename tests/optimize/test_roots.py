@@ -76,8 +76,11 @@ def test_newton_solves_an_array_of_equations_and_complex_ones(fprime):
     )
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("tol", [{}, {"tol": 1e-3}])
-def test_in_an_array_no_pole_jump_or_tail_is_a_root(tol):
+def test_in_an_array_no_pole_jump_or_tail_is_a_root(tol, dtype):
+    x0 = jnp.array([3, 1e-9, 0.7, 1, 2], dtype)
+
     def fun(x):
         return jnp.stack(
             [
@@ -91,8 +94,13 @@ def test_in_an_array_no_pole_jump_or_tail_is_a_root(tol):
 
     for fprime in (None, jax.grad(lambda x: fun(x).sum())):
         with pytest.warns(RuntimeWarning, match="some failed"):
-            result = optimize.newton(fun, [3, 1e-9, 0.7, 1, 2], fprime, full_output=True, **tol)
+            result = optimize.newton(fun, x0, fprime, full_output=True, **tol)
         assert result.converged.tolist() == [True] + [False] * 4
+
+
+def test_a_triple_root_at_zero_may_underflow():
+    x0 = jnp.array([1, 3], np.float32)
+    assert_allclose(optimize.newton(lambda x: x**3, x0, lambda x: 3 * x**2), 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("call", [{}, {"method": "iteration", "xtol": 1e-12}])

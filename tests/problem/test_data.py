@@ -378,6 +378,10 @@ def test_data_are_judged_as_they_reach_jax():
         ):
             with pytest.raises(ValueError, match="offset"):
                 trace_solve(fun, x0=1.0)
+        with pytest.raises(ValueError, match="offset"):  # The differences are too large as well.
+            trace_solve(lambda x, t: jnp.sum(x * (t - t[0])), stamps, x0=1.0)
+        with pytest.raises(OverflowError, match="jax_enable_x64"):
+            trace_solve(lambda x, n: x * n, stamps[0], x0=1.0)
         records = np.rec.fromarrays([stamps.astype(">i8")], names="t")
         with pytest.raises(ValueError, match=r"args\[0\].*offset"):
             trace_solve(lambda x, records: jnp.sum(x * records.t), records, x0=1.0)

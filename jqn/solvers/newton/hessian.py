@@ -13,7 +13,7 @@ from jqn._loop import Method, State, driver
 from jqn._problem import Args, Fun, Jac, Problem, Smooth
 from jqn._problem.data import trace_on_data
 from jqn._problem.layout import conjugate
-from jqn._problem.mistakes import check_callable
+from jqn._problem.mistakes import call_explained, check_callable
 from jqn._problem.objective import as_tuple
 from jqn._problem.program import Traced, derivative_key
 from jqn._pytree import PyTree, record, static
@@ -39,10 +39,15 @@ class Hessian:
             return layout.assemble(layout.unflatten(x), held)
 
         def matrix(args: tuple, x: Array) -> Array:
-            return layout.matrix(layout, hess(whole(x), *args), "hess", problem.dtype)
+            return layout.matrix(
+                layout, call_explained(hess, "hess", whole(x), *args), "hess", problem.dtype
+            )
 
         def product(args: tuple, x: Array, vector: Array) -> Array:
-            leaves = layout.match(hessp(whole(x), layout.tree(vector), *args), "hessp's product")
+            leaves = layout.match(
+                call_explained(hessp, "hessp", whole(x), layout.tree(vector), *args),
+                "hessp's product",
+            )
             return layout.flatten(conjugate(leaves), problem.dtype)
 
         if hess is not None and hessp is not None:

@@ -75,9 +75,13 @@ def _iterate(
         is_short &= (abs(value) < _FALL * abs(old.value)) & (
             abs(value / slope) < _SHRINKS * abs(step)
         )
+        # A tail that fades ends in an exact zero too, but by underflow and after a long step.
+        underflows = (value == 0) & (abs(old.value) < jnp.finfo(x0.dtype).tiny / eps)
+        underflows &= abs(whole) > eps**0.5 * abs(x0)
         rejections = jnp.where(moved, 0, old.rejections + 1)
         status = first_that_holds(
             (~is_running, old.status),
+            (underflows, Status.NO_PROGRESS),
             ((value == 0) | (is_local & (is_rounding | is_noise)), Status.CONVERGED_PRECISION),
             (is_local & is_short, Status.CONVERGED_XTOL),
             (~jnp.isfinite(step) | (rejections > MOST_REJECTIONS), Status.NO_PROGRESS),
