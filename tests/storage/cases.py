@@ -2,7 +2,8 @@
 
 The files in ``format_1`` come from running ``python -m tests.storage.cases`` with the jqn of commit
 2358584, apart from ``tagged.zip``, which holds the same objects as pickled by `jqn.unpickle`'s
-first release. They are never written again: a new format gets a new folder.
+first release. Those in ``format_2`` come from commit a92bfdb. They are never written again: a new
+format gets a new folder.
 """
 
 import pathlib
@@ -21,7 +22,7 @@ import jqn
 from tests.objectives import bowl
 from tests.solvers.conformance.conftest import SOLVERS, Solver
 
-FOLDER = pathlib.Path(__file__).with_name("format_1")
+FOLDERS = {version: pathlib.Path(__file__).with_name(f"format_{version}") for version in (1, 2)}
 ADDED_LATER = {"anderson", "newton_krylov", "nonlinear_cg", "sparse_fit", "sparse_newton", "sqp"}
 ADDED_LATER |= {"basinhopping", "cma_es", "differential_evolution"}
 KEY = jax.random.key(0)
@@ -41,6 +42,18 @@ class WithCallables(Solver):
         return self.module.update(fun, state, args, **again)
 
 
+class Quadratic(Solver):
+    """The bowl as a quadratic program, with a constraint of each kind."""
+
+    ROWS = {"G": np.array([[1.0, 0, 1]]), "h": np.ones(1), "A": np.ones((1, 3)), "b": np.zeros(1)}  # noqa: RUF012
+
+    def init(self, fun, x0, args=()):
+        return jqn.qp.init(np.eye(3), -args[0], bounds=(-3, 3), **self.ROWS)
+
+    def update(self, fun, state, args=()):
+        return jqn.qp.update(np.eye(3), -args[0], state, **self.ROWS)
+
+
 # The options that put further classes into a state.
 CASES = {name: solver for name, solver in SOLVERS.items() if name not in ADDED_LATER} | {
     "lbfgs_options": Solver(jqn.lbfgs, "", precond=2.0, trace="x", maxiter=9, callback=id),
@@ -54,6 +67,7 @@ CASES = {name: solver for name, solver in SOLVERS.items() if name not in ADDED_L
     "admm_x_step": WithCallables(jqn.admm, "", prox=jqn.prox.l1(0.1), x_step=x_step),
     "nelder_mead_xatol": Solver(jqn.nelder_mead, "", xatol=1e-3),
 }
+CASES_IN = {1: CASES, 2: CASES | SOLVERS | {"qp": Quadratic(jqn.qp, "")}}
 TRANSFORMATIONS = {
     "lbfgs": jqn.optax.lbfgs(),
     "lbfgsb": jqn.optax.lbfgsb((-3, 3)),
@@ -103,14 +117,15 @@ def others():
     }
 
 
-def write():
+def write(version):
     import flax.serialization
     import orbax.checkpoint as ocp
 
-    FOLDER.mkdir()
+    target = FOLDERS[version]
+    target.mkdir(exist_ok=True)
     saved = {}
-    with zipfile.ZipFile(FOLDER / "pickles.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, solver in CASES.items():
+    with zipfile.ZipFile(target / "pickles.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, solver in CASES_IN[version].items():
             _, state, following = states_of(solver, 3)
             saved[name] = state
             leaves = jax.tree.map(np.asarray, jax.tree.leaves(following))
@@ -126,11 +141,12 @@ def write():
         store.save(f"{folder}/states", saved)
         store.wait_until_finished()
         pathlib.Path(folder, "states", "commit_success.txt").write_text("")  # It holds a path.
-        shutil.make_archive(str(FOLDER / "orbax"), "zip", f"{folder}/states")
+        shutil.make_archive(str(target / "orbax"), "zip", f"{folder}/states")
 
 
 if __name__ == "__main__":
-    if hasattr(jqn, "unpickle"):
-        sys.exit("Format 1's files must come from the jqn of commit 2358584.")
     jax.config.update("jax_enable_x64", True)
-    write()
+    version = int(states_of(CASES["lbfgs"], 1)[0]._version)
+    if (FOLDERS[version] / "pickles.zip").exists():
+        sys.exit(f"Format {version}'s files have been written, by the jqn of its own commit.")
+    write(version)

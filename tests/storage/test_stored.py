@@ -19,9 +19,21 @@ import jqn
 from jqn._storage import old_names
 from tests.objectives import bowl
 from tests.storage import front_doors
-from tests.storage.cases import CASES, FOLDER, TRANSFORMATIONS, optax_step, others, problem_for
+from tests.storage.cases import (
+    CASES,
+    CASES_IN,
+    FOLDERS,
+    TRANSFORMATIONS,
+    optax_step,
+    others,
+    problem_for,
+)
 
-ARCHIVE = zipfile.ZipFile(io.BytesIO((FOLDER / "pickles.zip").read_bytes()))
+ARCHIVES = {
+    version: zipfile.ZipFile(io.BytesIO((folder / "pickles.zip").read_bytes()))
+    for version, folder in FOLDERS.items()
+}
+FOLDER, ARCHIVE = FOLDERS[1], ARCHIVES[1]
 
 
 class Recorder(pickle.Unpickler):
@@ -35,8 +47,8 @@ class Recorder(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-def released(name):
-    return pickle.loads(ARCHIVE.read(name))
+def released(name, version=1):
+    return pickle.loads(ARCHIVES[version].read(name))
 
 
 def assert_same(actual, expected):
@@ -50,11 +62,17 @@ def fresh(solver):
 
 
 @pytest.mark.parametrize(
-    "name", ["lbfgs", *(pytest.param(n, marks=pytest.mark.slow) for n in list(CASES)[1:])]
+    ("name", "version"),
+    [
+        pytest.param(name, version, marks=() if name == "lbfgs" else pytest.mark.slow)
+        for name in CASES_IN[2]
+        for version, cases in CASES_IN.items()
+        if name in cases
+    ],
 )
 @pytest.mark.quick
-def test_a_released_pickle_goes_on_as_it_did_then(name):
-    solver, (result, following) = CASES[name], released(name)
+def test_a_released_pickle_goes_on_as_it_did_then(name, version):
+    solver, (result, following) = CASES_IN[version][name], released(name, version)
     _, args = problem_for(solver)
     assert jax.tree.structure(result.state) == jax.tree.structure(fresh(solver))
     assert result.message in repr(result)
@@ -108,9 +126,11 @@ def test_a_released_pickle_opens_before_jqn_is_imported():
     assert done.stdout.strip() == b"1", done.stderr
 
 
-def test_the_other_results_open_whole():
-    stored, now = released("others"), others()
-    assert_allclose(stored.pop("minimize").x, problem_for(CASES["lbfgs"])[1][0])
+@pytest.mark.parametrize("version", FOLDERS)
+def test_the_other_results_open_whole(version):
+    stored, now = released("others", version), others()
+    if version == 1:
+        assert_allclose(stored.pop("minimize").x, problem_for(CASES["lbfgs"])[1][0])
     assert jax.tree.structure(stored) == jax.tree.structure(now)
     assert stored["status"] is jqn.Status.STOPPED
     assert stored["result"].x["name"] == "held"
@@ -152,24 +172,26 @@ def test_such_a_pickle_opens_before_jqn_is_imported():
     assert output.strip() == b"True"
 
 
+@pytest.mark.parametrize("version", FOLDERS)
 @pytest.mark.parametrize("name", TRANSFORMATIONS)
-def test_a_released_optax_state_goes_on(name):
+def test_a_released_optax_state_goes_on(name, version):
     transformation, (x, state, as_flax, following) = (
         TRANSFORMATIONS[name],
-        released(f"optax.{name}"),
+        released(f"optax.{name}", version),
     )
     assert_same(flax.serialization.from_bytes(transformation.init(x), as_flax), state)
     assert_allclose(optax_step(transformation, x, state)[0], following)
 
 
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
-def test_a_released_checkpoint_restores_into_fresh_states(tmp_path):
-    with zipfile.ZipFile(FOLDER / "orbax.zip") as archive:
+@pytest.mark.parametrize("version", FOLDERS)
+def test_a_released_checkpoint_restores_into_fresh_states(version, tmp_path):
+    with zipfile.ZipFile(FOLDERS[version] / "orbax.zip") as archive:
         archive.extractall(tmp_path)
-    like = {name: fresh(solver) for name, solver in CASES.items()}
+    like = {name: fresh(solver) for name, solver in CASES_IN[version].items()}
     with ocp.StandardCheckpointer() as store:
         restored = jqn.restore(store.restore(tmp_path), like)
-    assert_same(restored, {name: released(name)[0].state for name in CASES})
+    assert_same(restored, {name: released(name, version)[0].state for name in like})
 
 
 @pytest.mark.filterwarnings("ignore:Sharding info not provided")
