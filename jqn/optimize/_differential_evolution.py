@@ -14,15 +14,7 @@ from jqn._loop.stopping import StoppingRules
 from jqn._problem.modes import FIRST, NO_DERIVATIVE
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
-from jqn.optimize._call import (
-    Call,
-    default,
-    given,
-    is_key,
-    no_effect,
-    require,
-    unpacked,
-)
+from jqn.optimize._call import Call, default, given, is_key, no_effect, require, unpacked
 from jqn.optimize._constraints import Constraints
 from jqn.optimize._door import door
 from jqn.optimize._functions import Function, as_scalar, pose

@@ -20,15 +20,7 @@ from jqn._problem.options import SIZE_LIMIT
 from jqn._sparse.external import grouped_differences, with_entries
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides, namespace
-from jqn.optimize._call import (
-    Call,
-    default,
-    given,
-    no_effect,
-    require,
-    unpacked,
-    warn,
-)
+from jqn.optimize._call import Call, default, given, no_effect, require, unpacked, warn
 from jqn.optimize._door import door
 from jqn.optimize._functions import Function, Posed, as_array, pose
 from jqn.optimize._host import Counted, relayed
@@ -41,12 +33,13 @@ from jqn.solvers.least_squares import gauss_newton, levenberg_marquardt
 TOLERANCE = default(1e-8)
 CODES = {Status.CONVERGED_GTOL: 1, Status.CONVERGED_XTOL: 3, Status.STOPPED: -2, None: -1}
 CODES |= {Status.MAX_ITERATIONS: 0, Status.MAX_EVALUATIONS: 0}
+_ASKS_FOR_JQN = naming_own() | {"jac_sparsity": lambda pattern: isinstance(pattern, str)}
 _NO_OPTIONS = "call", "fun", "x0", "jac", "args", "kwargs"
 _FIRST_GAP = 1e-10  # scipy's, between a start and its bound
 _EPS = float(np.finfo(float).eps)
 
 
-@door(scipy.optimize.least_squares, "x0", naming_own())
+@door(scipy.optimize.least_squares, "x0", _ASKS_FOR_JQN)
 def least_squares(
     call: Call,
     fun: Callable[..., Any],

@@ -10,13 +10,7 @@ from scipy.optimize import OptimizeResult
 from jqn._loop import Status
 from jqn.optimize import _callbacks as callbacks
 from jqn.optimize._bounds import Sides
-from jqn.optimize._call import (
-    Call,
-    Untraceable,
-    no_effect,
-    require,
-    sort_options,
-)
+from jqn.optimize._call import Call, Untraceable, no_effect, require, sort_options
 from jqn.optimize._door import door
 from jqn.optimize._result import code_of, make_result
 from jqn.optimize._solvers import naming_own, own_solver

@@ -13,15 +13,7 @@ from jqn._loop.status import is_success
 from jqn._problem.modes import FIRST, NO_DERIVATIVE
 from jqn._problem.program import trace
 from jqn.optimize._bounds import namespace
-from jqn.optimize._call import (
-    Call,
-    default,
-    given,
-    no_effect,
-    require,
-    unpacked,
-    warn,
-)
+from jqn.optimize._call import Call, default, given, no_effect, require, unpacked, warn
 from jqn.optimize._door import door
 from jqn.optimize._functions import Function, as_array, as_scalar, pose
 from jqn.optimize._scalar_roots import Root, checked_maxiter

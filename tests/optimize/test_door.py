@@ -159,6 +159,7 @@ def test_what_else_gets_jqns_solver():
         minimize(rosenbrock, START, method=jqn.ssbroyden),
         optimize.root(lambda x: jnp.tanh(x - 1), [0.5], method="broyden"),
         optimize.least_squares(lambda x: jnp.tanh(x - 1), [0.5], method="gauss_newton"),
+        optimize.least_squares(lambda x: x**3 - 1, [0.5], jac_sparsity="auto"),
         jax.jit(lambda: minimize(polynomial, START))(),
     ]
     for result in results:
