@@ -64,7 +64,7 @@ def door(
                 return _by_jqn(own, Call(is_plain=False), args, keywords)
             count, is_jax = len(args), False
             for name, place in arrays:
-                value = args[place] if place < count else keywords.get(name)
+                value: Any = args[place] if place < count else keywords.get(name)
                 if type(value) not in _NOT_JAX:
                     refuse_masks(value, name)
                     is_jax |= holds_jax_array(value[:1] if type(value) in (list, tuple) else value)
