@@ -413,8 +413,9 @@ def test_an_untraceable_fit_in_float32_is_right(call):
         return height * jnp.exp(-float(rate) * t)
 
     expected = scipy.optimize.curve_fit(lambda t, a, b: a * np.exp(-b * t), T, Y)[0]
+    t, y = T.copy(), Y.copy()  # JAX remembers the precision in which it first met an array.
     with jax.enable_x64(False):
-        assert_allclose(optimize.curve_fit(model, T, Y, [1.0, 0.5], **call)[0], expected, 1e-3)
+        assert_allclose(optimize.curve_fit(model, t, y, [1.0, 0.5], **call)[0], expected, 1e-3)
 
 
 @may_warn

@@ -259,8 +259,10 @@ def test_a_numpy_model_works_under_vmap():
 
 
 def test_traced_bounds_work_in_float32():
+    t, y = T.copy(), Y.copy()  # JAX remembers the precision in which it first met an array.
+
     def height(most):
-        return curve_fit(lambda t, a, b: decay(t, a, b, 5), T, Y, bounds=(0, [most, 1]))[0][0]
+        return curve_fit(lambda t, a, b: decay(t, a, b, 5), t, y, bounds=(0, [most, 1]))[0][0]
 
     with jax.enable_x64(False):
         assert_allclose(jax.value_and_grad(height)(45.0), [45, 1], 1e-6)

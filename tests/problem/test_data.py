@@ -334,6 +334,8 @@ ORDINARY = {
 
 
 def trace_in_float32(times, given):
+    times = times.copy()  # JAX remembers the precision in which it first met an array.
+
     def misfit(x, times):
         return jnp.sum(jnp.sin(x * jnp.asarray(times)) ** 2)
 
@@ -360,7 +362,7 @@ def test_ordinary_data_pass(times):
 
 @pytest.mark.quick
 def test_data_are_judged_as_they_reach_jax():
-    dates, stamps = SPOILT["dates"], SPOILT["milliseconds"]
+    dates, stamps = SPOILT["dates"].copy(), SPOILT["milliseconds"].copy()
     with pytest.raises(ValueError, match="offset"):
         trace_in_float32(jnp.asarray(dates, np.float32), "args")
     with jax.enable_x64(False):
@@ -386,6 +388,6 @@ def test_data_are_judged_as_they_reach_jax():
         with pytest.raises(ValueError, match=r"args\[0\].*offset"):
             trace_solve(lambda x, records: jnp.sum(x * records.t), records, x0=1.0)
         with pytest.raises(ValueError, match=r"in q,.*offset"):
-            jqn.qp.run(np.eye(3), SPOILT["three"], A=np.ones(3), b=1.0, bounds=(0, None))
+            jqn.qp.run(np.eye(3), SPOILT["three"].copy(), A=np.ones(3), b=1.0, bounds=(0, None))
         with pytest.raises(ValueError, match=r"in data,.*offset"):
             jqn.sgd.init(lambda x, t: x, 1.0, data=stamps, batch_size=2, key=jax.random.key(0))
