@@ -102,8 +102,9 @@ class _Table:
 
     def __matmul__(self, vector: Any) -> Any:
         # If the vector is a column, pandas pairs its labels with the table's columns.
-        rows, columns = list(self._table.index), list(self._table.columns)
-        if np.ndim(vector) != 1 or (rows != columns and set(rows) == set(columns)):
+        rows, columns = self._table.index, self._table.columns
+        is_permuted = len(rows) == len(columns) and set(rows) == set(columns)
+        if np.ndim(vector) != 1 or (is_permuted and list(rows) != list(columns)):
             raise TypeError("A table can multiply only a vector with no labels.")
         return self._finish(_complete(self._table)) @ vector
 

@@ -184,8 +184,7 @@ class Layout:
             blocks = [jnp.asarray(_as_array(tree, None))]
         sizes = [(a.size, b.size) for a in self.variables for b in columns.variables]
         sizes = [shape] if len(blocks) == 1 else sizes
-        fits = [np.size(block) for block in blocks] == list(map(math.prod, sizes))
-        fits = fits and all(map(is_matrix_of, map(np.shape, blocks), sizes))
+        fits = len(blocks) == len(sizes) and all(map(is_matrix_of, map(np.shape, blocks), sizes))
         if not fits or any(map(jnp.iscomplexobj, blocks)):
             raise ValueError(
                 f"{name} must return a real matrix of shape {shape}, or its blocks as JAX nests "

@@ -188,8 +188,10 @@ def _python_value(call: Call, in_python: Counted, inputs: list) -> tuple[Any, Ex
     try:
         return in_python.probe(*inputs), None
     except Exception as error:
-        call.is_jax |= is_from_jax_code(error)
-        return None, None if is_from_jax_code(error) else error
+        if not is_from_jax_code(error):
+            return None, error
+    call.is_jax = True
+    return None, None
 
 
 def _on_host(

@@ -31,6 +31,7 @@ _NONLINEAR = (
     ("tol_norm", "line_search", "jac_options"),
     {**_LIMITS, None: 2},
 )
+_BY_NEWTON = "hybr", "lm", "krylov"
 _BY_UPDATES = "broyden1 broyden2 anderson linearmixing diagbroyden excitingmixing"
 _METHODS: dict[str, Any] = dict.fromkeys(_BY_UPDATES.split(), _NONLINEAR) | {
     "krylov": _NONLINEAR,
@@ -141,7 +142,7 @@ def find_root(
     value = Function(
         shaped(fun),
         (lambda pair, xp: as_vector(pair[0], xp)) if drops_jac else as_vector,
-        FIRST if name in ("hybr", "lm", "krylov") else NO_DERIVATIVE,
+        FIRST if name in _BY_NEWTON else NO_DERIVATIVE,
     )
     has_jac = is_minpack and (jac is True or callable(jac))
     posed = pose(
@@ -186,7 +187,7 @@ def find_root(
 
 
 def _solve(call: Call, name: str, fun: Any, x0: Any, options: Mapping[str, Any]) -> Result:
-    solver, options = newton_raphson if name in ("hybr", "lm", "krylov") else broyden, dict(options)
+    solver, options = newton_raphson if name in _BY_NEWTON else broyden, dict(options)
     if name == "krylov":
         options["matrix_free"] = True
     given = {key: options.pop(key) for key in _TOLERANCES.split() if key in options}
