@@ -15,7 +15,7 @@ from jax import Array
 from jqn._batching.host_calls import as_words
 from jqn._external import primitive
 from jqn._external.host import Call, Loan, is_float
-from jqn._problem.containers import leaves_of, take_apart
+from jqn._problem.containers import holds, leaves_of, take_apart
 from jqn._problem.data import as_given
 from jqn._problem.keys import Identity
 from jqn._problem.layout import is_known, working_dtype
@@ -80,7 +80,7 @@ class External:
     def _call(self, x: PyTree, args: tuple, loans: Any) -> tuple[Call, list[Any]]:
         """Only JAX's arrays pass through the program. The rest of ``args`` stays as it is."""
         leaves, treedef = jax.tree.flatten(x)
-        parts, container = take_apart(args, lambda node: type(node) is tuple or not is_known(node))
+        parts, container = take_apart(args, _is_opened)
         slots: list[Any] = []
         arrays, lent = [], []
         for leaf in leaves:
@@ -104,7 +104,7 @@ class External:
                 arrays.append(as_words(np.asarray(part)))
             else:
                 slots.append(_fixed(part))
-        if any(map(jnp.iscomplexobj, leaves + [a for a in arrays if not is_known(a)])):
+        if any(map(np.iscomplexobj, leaves + [a for a in arrays if not is_known(a)])):
             raise TypeError("jqn.external takes real numbers: pass the two parts apart.")
         if lent:
             loans.append(Loan(lent))
@@ -146,6 +146,12 @@ class External:
 
             self._found[key] = jax.tree.map(type_of, output)
         return self._found[key]
+
+
+def _is_opened(node: Any) -> bool:
+    """Whether it holds tracers, or stand-ins for the caller's data. The rest is passed whole."""
+    has_stand_in = holds(node, lambda leaf: as_given(leaf) is not leaf)
+    return type(node) is tuple or has_stand_in or not is_known(node)
 
 
 def _fixed(value: Any) -> Any:

@@ -239,3 +239,17 @@ def test_a_jacobian_is_read_by_rows(wrap):
     for wrong in (tall.T, list(tall.T), tall.ravel()):
         with pytest.raises(ValueError, match=r"jac (returns|must return)"):
             solve(tall, wrong)
+
+
+def test_a_float_keeps_its_digits_in_a_container_that_a_wrapper_makes():
+    seen = set()
+    fun = jqn.external(lambda x, data: seen.add(data["day"]) or x**2)
+    with jax.enable_x64(False):
+        jqn.nelder_mead.run(lambda x, day: fun(x, {"day": day}), 1.0, (2459000.123,), maxfev=3)
+    assert seen == {2459000.123}
+
+
+def test_x_may_hold_leaves_that_are_no_numbers():
+    fun = jqn.external(lambda x: x["shape"](x[x["name"]] - 1))
+    result = jqn.lbfgs.run(fun, {"a": 0.0, "name": "a", "shape": np.cosh})
+    assert_allclose(result.x["a"], 1, atol=1e-6)
